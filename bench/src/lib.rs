@@ -1,0 +1,1 @@
+//! Cubbyhole's benchmark.

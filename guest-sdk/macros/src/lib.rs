@@ -1,0 +1,1 @@
+//! The entry macro of cubbyhole-sdk.

@@ -1,0 +1,1 @@
+//! Write Cubbyhole extensions in Rust.

@@ -1,0 +1,2 @@
+//! A WebAssembly host that gives every installed extension its own durable storage.
+fn main() {}

@@ -1,0 +1,93 @@
+use std::{collections::BTreeSet, fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, text};
+
+/// A port that a manifest asks for and the operator grants.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "&'static str")]
+#[non_exhaustive]
+pub enum Capability {
+    /// Records.
+    Storage,
+    /// Reading settings.
+    Settings,
+    /// Writing settings.
+    SettingsWrite,
+    /// Reading secrets.
+    Secrets,
+    /// Writing secrets.
+    SecretsWrite,
+    /// Typed objects.
+    Objects,
+    /// Outbound HTTP to the manifest's hosts.
+    Http,
+}
+
+/// A set of capabilities.
+pub type Grants = BTreeSet<Capability>;
+
+impl Capability {
+    /// Every capability.
+    pub const ALL: &[Self] = &[
+        Self::Storage,
+        Self::Settings,
+        Self::SettingsWrite,
+        Self::Secrets,
+        Self::SecretsWrite,
+        Self::Objects,
+        Self::Http,
+    ];
+
+    /// Its name in a manifest.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Storage => "storage",
+            Self::Settings => "settings",
+            Self::SettingsWrite => "settings.write",
+            Self::Secrets => "secrets",
+            Self::SecretsWrite => "secrets.write",
+            Self::Objects => "objects",
+            Self::Http => "http",
+        }
+    }
+}
+
+impl FromStr for Capability {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        match name {
+            "alga.storage" => Ok(Self::Storage),
+            "db" => Err(Error::invalid(
+                "the `db` capability is reserved, and extensions run no SQL; \
+                 for typed records with indexes, ask for `objects`",
+            )),
+            _ => Self::ALL.iter().copied().find(|known| known.name() == name).ok_or_else(|| {
+                let known = Self::ALL.iter().map(|known| known.name());
+                Error::Invalid(text::unknown("capability", name, known))
+            }),
+        }
+    }
+}
+
+impl TryFrom<String> for Capability {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self, Error> {
+        name.parse()
+    }
+}
+
+impl From<Capability> for &'static str {
+    fn from(capability: Capability) -> Self {
+        capability.name()
+    }
+}
+
+impl fmt::Display for Capability {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(self.name())
+    }
+}

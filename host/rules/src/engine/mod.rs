@@ -1,0 +1,44 @@
+//! The rules at work, for a back end that holds rows.
+//!
+//! Every port is rows in a [`Space`], so a back end needs two primitives:
+//!
+//! - **A snapshot read.** [`Policy`] turns arguments into an [`Address`] or a [`Listing`].
+//! - **An atomic write.** [`Policy`] turns arguments into a [`Write`]. The back end loads the
+//!   rows that it names into a [`Draft`], applies it, and stores the draft's changes.
+
+mod blueprint;
+mod cursor;
+mod draft;
+mod index;
+mod listing;
+mod policy;
+mod space;
+mod usage;
+mod write;
+
+pub use blueprint::Blueprint;
+pub use draft::{Change, Draft, Refusal, Shortfall, Verdict};
+pub use index::Index;
+pub use listing::{Listing, Need, Scan};
+pub use policy::{Policy, Terms};
+pub use space::{Address, Space, SpaceKind};
+pub use usage::{Usage, footprint};
+pub use write::Write;
+
+use crate::{Etag, Record, Stamp, Timestamp};
+
+/// Builds a stamp from a back end's columns.
+pub fn stamp(
+    revision: u64,
+    etag: Etag,
+    created_at: Timestamp,
+    updated_at: Timestamp,
+    expires_at: Option<Timestamp>,
+) -> Stamp {
+    Stamp { revision, etag, created_at, updated_at, expires_at }
+}
+
+/// Builds a record from a back end's columns.
+pub fn record(value: Vec<u8>, metadata: Option<String>, stamp: Stamp) -> Record {
+    Record { value, metadata, stamp }
+}

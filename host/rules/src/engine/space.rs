@@ -1,0 +1,77 @@
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+/// A key range within an install. The ports' own start with a sign that no namespace can.
+/// These names are stored, so they never change.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Space(Arc<str>);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SpaceKind<'a> {
+    Namespace(&'a str),
+    Objects(&'a str),
+    Settings,
+    Secrets,
+    /// Entries that the host derives from objects.
+    Index,
+    /// What `seed` wrote.
+    SeedNotes,
+}
+
+impl Space {
+    /// A space by its stored name.
+    pub fn named(name: &str) -> Self {
+        Self(name.into())
+    }
+
+    pub fn settings() -> Self {
+        Self::named("$settings")
+    }
+
+    pub fn secrets() -> Self {
+        Self::named("$secrets")
+    }
+
+    pub fn seed_notes() -> Self {
+        Self::named("$seed")
+    }
+
+    pub fn objects(object_type: &str) -> Self {
+        Self::named(&format!("@{object_type}"))
+    }
+
+    pub fn index(object_type: &str, field: &str) -> Self {
+        Self::named(&format!("#{object_type}/{field}"))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn kind(&self) -> SpaceKind<'_> {
+        match self.as_str() {
+            "$settings" => SpaceKind::Settings,
+            "$secrets" => SpaceKind::Secrets,
+            "$seed" => SpaceKind::SeedNotes,
+            name if name.starts_with('#') => SpaceKind::Index,
+            name => name.strip_prefix('@').map_or(SpaceKind::Namespace(name), SpaceKind::Objects),
+        }
+    }
+
+    /// The host's own bookkeeping does not count toward quotas.
+    pub fn is_counted(&self) -> bool {
+        !matches!(self.kind(), SpaceKind::Index | SpaceKind::SeedNotes)
+    }
+
+    pub fn at(&self, key: impl Into<String>) -> Address {
+        Address { space: self.clone(), key: key.into() }
+    }
+}
+
+/// A row's place within an install.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Address {
+    pub space: Space,
+    pub key: String,
+}

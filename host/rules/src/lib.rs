@@ -1,0 +1,33 @@
+//! Cubbyhole's storage rules: names, limits, manifests and what a write does to a record.
+//!
+//! Postgres, SQLite and the SDK's test double hold rows and no policy. Each asks this crate,
+//! so they cannot drift apart. It does no I/O, apart from [`Manifest::load`].
+
+mod capability;
+mod error;
+pub mod json;
+pub mod limits;
+mod list;
+mod manifest;
+pub mod names;
+mod quota;
+mod record;
+mod schema;
+mod step;
+pub mod text;
+
+// Shared by Cubbyhole's own back ends. Not part of the compatibility promise.
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod engine;
+
+pub use capability::{Capability, Grants};
+pub use error::{Denial, Error, StepError};
+pub use list::{Bound, Item, ListQuery, ObjectQuery, Page};
+pub use manifest::{
+    AllowedHost, HttpSpec, Manifest, ManifestError, NamespaceSpec, ObjectSpec, SettingSpec,
+};
+pub use quota::{Allowance, Amount, Overdraft, Quota, QuotaLevel, QuotaUnit, UsageReport};
+pub use record::{Conflict, Etag, Expiry, Guard, Guarded, Record, Setting, Stamp, Timestamp};
+pub use semver::Version;
+pub use step::{Action, Count, Put, Step, StepConflict, StepResult, Transacted};

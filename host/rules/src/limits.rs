@@ -1,0 +1,55 @@
+//! Every limit on what an install stores or asks for.
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// Characters in a key.
+pub const KEY_CHARS: usize = 255;
+/// Bytes in a value, a setting, a secret or an object.
+pub const VALUE_BYTES: usize = 64 * KIB;
+/// Bytes in a record's metadata, and in a metadata filter.
+pub const METADATA_BYTES: usize = 4 * KIB;
+/// Seconds in a TTL.
+pub const TTL_SECONDS: u64 = i32::MAX as u64;
+/// Levels of nesting in a value that a schema checks.
+pub const JSON_DEPTH: usize = 127;
+/// Keys in one get-many.
+pub const GET_MANY_KEYS: usize = 100;
+/// Steps in a transaction.
+pub const TRANSACTION_STEPS: usize = 100;
+/// Bytes of keys, values and metadata in a transaction.
+pub const TRANSACTION_BYTES: usize = MIB;
+/// Items in a page whose query gives no limit.
+pub const PAGE_DEFAULT_ITEMS: u32 = 25;
+/// Items in a page.
+pub const PAGE_ITEMS: u32 = 1000;
+/// Bytes in a page.
+pub const PAGE_BYTES: usize = 4 * MIB;
+/// Records that a filtered page looks at.
+pub const PAGE_SCAN_ROWS: usize = 10_000;
+/// Namespaces of an install.
+pub const NAMESPACES: usize = 32;
+/// Object types of an install.
+pub const OBJECT_TYPES: usize = 32;
+/// Indexed fields of an object type.
+pub const OBJECT_INDEXES: usize = 8;
+/// Bytes in a string that is indexed.
+pub const INDEXED_STRING_BYTES: usize = KIB;
+/// Settings of an install.
+pub const SETTINGS: usize = 128;
+/// Secrets of an install.
+pub const SECRETS: usize = 1000;
+/// Hosts that a manifest allows.
+pub const ALLOWED_HOSTS: usize = 64;
+/// Bytes in a manifest, with its schemas.
+pub const MANIFEST_BYTES: usize = MIB;
+/// Subschemas in a schema, counting each again wherever a `$ref` leads to it.
+pub const SCHEMA_NODES: usize = 10_000;
+/// An install's quota of keys, unless the operator sets another.
+pub const INSTALL_KEYS: u64 = 1_000_000;
+/// An install's quota of bytes, unless the operator sets another.
+pub const INSTALL_BYTES: u64 = 1024 * MIB as u64;
+/// A tenant's quota of keys, unless the operator sets another.
+pub const TENANT_KEYS: u64 = 10 * INSTALL_KEYS;
+/// A tenant's quota of bytes, unless the operator sets another.
+pub const TENANT_BYTES: u64 = 10 * INSTALL_BYTES;

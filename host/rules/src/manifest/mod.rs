@@ -1,0 +1,279 @@
+//! What an extension declares.
+
+mod file;
+mod host;
+
+use std::collections::BTreeMap;
+
+use semver::Version;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use host::AllowedHost;
+
+use crate::{Capability, Error, Grants, engine::Blueprint, limits, names};
+
+/// An extension's `cubbyhole.toml`, with its schema files read in.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Manifest {
+    /// Its name, without the extension point.
+    pub name: String,
+    /// Its version.
+    pub version: Version,
+    /// The extension point that it plugs into.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub point: Option<String>,
+    /// One line for the operator.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    /// The ports that it asks for.
+    #[serde(default)]
+    pub capabilities: Grants,
+    /// Whether an instance may be kept for its install's next call.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub warm: bool,
+    /// Whether it may use namespaces and settings that it does not declare.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub allow_undeclared: bool,
+    /// Lowers the install's quota of keys.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_keys: Option<u64>,
+    /// Lowers the install's quota of bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_bytes: Option<u64>,
+    /// Its namespaces. With none, it has `default`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub namespaces: BTreeMap<String, NamespaceSpec>,
+    /// Its settings.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub settings: BTreeMap<String, SettingSpec>,
+    /// Its object types.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub objects: BTreeMap<String, ObjectSpec>,
+    /// Where it may send requests.
+    #[serde(default, skip_serializing_if = "HttpSpec::is_empty")]
+    pub http: HttpSpec,
+}
+
+/// A `[namespaces.NAME]` table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct NamespaceSpec {
+    /// The JSON Schema that every value must match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<Value>,
+    /// A quota of keys.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_keys: Option<u64>,
+    /// A quota of bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_bytes: Option<u64>,
+}
+
+/// A `[settings.NAME]` table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SettingSpec {
+    /// One line for the operator.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    /// Its value until one is set.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default: Option<Value>,
+    /// The JSON Schema that its value must match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<Value>,
+}
+
+/// An `[objects.TYPE]` table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ObjectSpec {
+    /// The JSON Schema that every object must match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<Value>,
+    /// The top-level fields that can be queried.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub indexes: Vec<String>,
+}
+
+/// The `[http]` table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct HttpSpec {
+    /// The only hosts that outbound requests may reach.
+    #[serde(default)]
+    pub allowed_hosts: Vec<AllowedHost>,
+}
+
+impl HttpSpec {
+    fn is_empty(&self) -> bool {
+        self.allowed_hosts.is_empty()
+    }
+}
+
+/// What is wrong with a manifest, and where.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{file}{}: {message}", line.map(|line| format!(", line {line}")).unwrap_or_default())]
+#[non_exhaustive]
+pub struct ManifestError {
+    /// The manifest's file.
+    pub file: String,
+    /// The line, from 1, if the fault has one.
+    pub line: Option<usize>,
+    /// The cause.
+    pub message: String,
+}
+
+/// A fault, with the keys that lead to it in the manifest.
+#[derive(Debug)]
+pub(crate) struct Fault {
+    pub(crate) path: Vec<String>,
+    pub(crate) message: String,
+}
+
+impl Fault {
+    pub(crate) fn new(path: &[&str], message: impl ToString) -> Self {
+        Self {
+            path: path.iter().map(|key| (*key).to_owned()).collect(),
+            message: message.to_string(),
+        }
+    }
+
+    pub(crate) fn at<E: ToString>(path: &[&str]) -> impl FnOnce(E) -> Self {
+        move |message| Self::new(path, message)
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self::Invalid(format!("manifest: {}", fault.message))
+    }
+}
+
+impl Manifest {
+    /// A manifest that declares nothing but these capabilities.
+    pub fn new(
+        name: impl Into<String>,
+        version: Version,
+        capabilities: impl IntoIterator<Item = Capability>,
+    ) -> Self {
+        Self {
+            name: name.into(),
+            version,
+            point: None,
+            description: None,
+            capabilities: capabilities.into_iter().collect(),
+            warm: false,
+            allow_undeclared: false,
+            max_keys: None,
+            max_bytes: None,
+            namespaces: BTreeMap::new(),
+            settings: BTreeMap::new(),
+            objects: BTreeMap::new(),
+            http: HttpSpec::default(),
+        }
+    }
+
+    /// Its name, after its extension point if it has one.
+    pub fn full_name(&self) -> String {
+        match &self.point {
+            Some(point) => format!("{point}.{}", self.name),
+            None => self.name.clone(),
+        }
+    }
+
+    /// The names of its namespaces: those declared, or else `default`.
+    pub fn namespace_names(&self) -> impl Iterator<Item = &str> {
+        let default = self.namespaces.is_empty().then_some(names::DEFAULT_NAMESPACE);
+        self.namespaces.keys().map(String::as_str).chain(default)
+    }
+
+    /// The form that a component and the database hold: the same keys, with schemas inline.
+    pub fn to_json(&self) -> String {
+        // Every map has string keys, so this cannot fail.
+        serde_json::to_string(self).unwrap_or_default()
+    }
+
+    /// Reads and checks what [`Manifest::to_json`] wrote.
+    pub fn from_json(json: &[u8]) -> Result<Self, Error> {
+        Error::check_size("manifest", json.len(), limits::MANIFEST_BYTES)?;
+        let manifest: Self = serde_json::from_slice(json).map_err(|error| {
+            Error::Invalid(format!(
+                "manifest: {}",
+                crate::text::with_suggestion(&error.to_string())
+            ))
+        })?;
+        manifest.check()?;
+        Ok(manifest)
+    }
+
+    /// Checks names, limits, schemas and defaults.
+    pub fn check(&self) -> Result<(), Error> {
+        Ok(self.check_whole()?)
+    }
+
+    fn check_whole(&self) -> Result<(), Fault> {
+        self.check_counts()?;
+        self.check_names()?;
+        let json = self.to_json();
+        Error::check_size("manifest", json.len(), limits::MANIFEST_BYTES)
+            .map_err(Fault::at(&[]))?;
+        if serde_json::from_str::<Value>(&json).is_err() {
+            return Err(Fault::new(&[], format!("it is nested over {} deep", limits::JSON_DEPTH)));
+        }
+        if self.capabilities.contains(&Capability::Http) && self.http.is_empty() {
+            let message = "the `http` capability needs `allowed_hosts` in an [http] table";
+            return Err(Fault::new(&["capabilities"], message));
+        }
+        Blueprint::compile(self.clone())?.check_defaults()
+    }
+
+    fn check_counts(&self) -> Result<(), Fault> {
+        let at_most = |path: &[&str], what: &str, count: usize, most: usize| {
+            if count <= most {
+                return Ok(());
+            }
+            Err(Fault::new(path, format!("there are {count} {what}, and the limit is {most}")))
+        };
+        at_most(&["version"], "characters in the version", self.version.to_string().len(), 128)?;
+        at_most(&["namespaces"], "namespaces", self.namespaces.len(), limits::NAMESPACES)?;
+        at_most(&["settings"], "settings", self.settings.len(), limits::SETTINGS)?;
+        at_most(&["objects"], "object types", self.objects.len(), limits::OBJECT_TYPES)?;
+        at_most(&["http"], "allowed hosts", self.http.allowed_hosts.len(), limits::ALLOWED_HOSTS)?;
+        self.objects.iter().try_for_each(|(name, spec)| {
+            let path = ["objects", name, "indexes"];
+            at_most(&path, "indexes", spec.indexes.len(), limits::OBJECT_INDEXES)
+        })
+    }
+
+    fn check_names(&self) -> Result<(), Fault> {
+        names::check_extension(&self.name).map_err(Fault::at(&["name"]))?;
+        if let Some(point) = &self.point {
+            names::check_point(point).map_err(Fault::at(&["point"]))?;
+        }
+        for name in self.namespaces.keys() {
+            names::check_namespace(name).map_err(Fault::at(&["namespaces", name]))?;
+        }
+        for name in self.settings.keys() {
+            names::check_word("setting name", name).map_err(Fault::at(&["settings", name]))?;
+        }
+        for (name, spec) in &self.objects {
+            names::check_object_type(name).map_err(Fault::at(&["objects", name]))?;
+            let path = ["objects", name, "indexes"];
+            for (position, field) in spec.indexes.iter().enumerate() {
+                names::check_field(field).map_err(Fault::at(&path))?;
+                if spec.indexes[..position].contains(field) {
+                    return Err(Fault::new(&path, format!("`{field}` is indexed twice")));
+                }
+            }
+        }
+        Ok(())
+    }
+}

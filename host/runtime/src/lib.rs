@@ -1,0 +1,1 @@
+//! Cubbyhole's wasmtime host: runs a component, bound to its install.

@@ -1,0 +1,1 @@
+//! Cubbyhole's HTTP API, NATS bridge, metrics and console.

@@ -1,0 +1,1 @@
+//! Cubbyhole's durable store, on Postgres and SQLite.

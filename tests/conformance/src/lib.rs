@@ -1,0 +1,1 @@
+//! One storage suite over Postgres, SQLite and the SDK's test double.

@@ -1,0 +1,1 @@
+//! Cubbyhole end to end: real components, processes and servers.

@@ -1,0 +1,1 @@
+//! Servers and guests for Cubbyhole's tests.
