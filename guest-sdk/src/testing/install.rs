@@ -1,0 +1,225 @@
+use std::{
+    env, fmt,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use cubbyhole_rules::{
+    self as rules, Capability, Guard, Manifest, Quota, Version,
+    engine::{Policy, Write},
+};
+
+use super::{
+    convert::{ToWit, injected},
+    ports::secrets::seal,
+    state::{Tenant, WriteFault},
+};
+use crate::{Encode, Error, Extension, Result, Value, codec, handler, log::Level};
+
+/// An install in memory. It stands in for the host, and its methods for the operator.
+///
+/// Making one binds the thread to it, so the SDK's calls reach it for as long as it is kept.
+/// Tests that run in parallel share nothing. A clone is the same install.
+#[derive(Clone)]
+#[must_use = "the install is gone once this is dropped, so keep it in a variable"]
+pub struct Install {
+    pub(super) tenant: Arc<Mutex<Tenant>>,
+    pub(super) index: usize,
+}
+
+/// A line that the extension logged.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LogLine {
+    /// How much it matters.
+    pub level: Level,
+    /// Its text.
+    pub message: String,
+}
+
+impl Install {
+    /// Installs the `cubbyhole.toml` of the crate under test, for a new tenant. A crate with
+    /// none gets every port and any namespace, as under `cubbyhole run`.
+    ///
+    /// # Panics
+    /// If the manifest is wrong, with its file and line.
+    #[allow(clippy::new_without_default)] // It binds the thread, which no default should.
+    #[track_caller]
+    pub fn new() -> Self {
+        let folder = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from).unwrap_or_default();
+        let path = folder.join(Manifest::FILE_NAME);
+        if path.exists() {
+            return Self::first(checked(Manifest::load(path)));
+        }
+        let ports = Capability::ALL.iter().copied().filter(|port| *port != Capability::Http);
+        let mut manifest = Manifest::new("test", Version::new(0, 0, 0), ports);
+        manifest.allow_undeclared = true;
+        Self::first(manifest)
+    }
+
+    /// Installs a manifest given as TOML, with any schemas inline, for a new tenant.
+    ///
+    /// # Panics
+    /// If the manifest is wrong.
+    #[track_caller]
+    pub fn with_manifest(toml: &str) -> Self {
+        Self::first(checked(Manifest::parse(toml)))
+    }
+
+    /// Installs the same manifest again for the same tenant. The two share the clock and the
+    /// tenant's quota, and no data. Reach it through [`run`](Self::run) or [`call`](Self::call).
+    pub fn sibling(&self) -> Self {
+        Self::add(self.tenant.clone(), self.state(|install| install.manifest().clone()))
+    }
+
+    /// As [`sibling`](Self::sibling), with another manifest.
+    #[track_caller]
+    pub fn sibling_with_manifest(&self, toml: &str) -> Self {
+        Self::add(self.tenant.clone(), checked(Manifest::parse(toml)))
+    }
+
+    fn first(manifest: Manifest) -> Self {
+        let install = Self::add(Arc::new(Mutex::new(Tenant::new())), manifest);
+        install.bind();
+        install
+    }
+
+    fn add(tenant: Arc<Mutex<Tenant>>, manifest: Manifest) -> Self {
+        let mut install = Self { tenant, index: 0 };
+        let index = install.tenant().install(manifest);
+        install.index = index;
+        install
+    }
+
+    /// Calls a function by name as the host would, and reads its output as JSON.
+    /// The error is the message that a caller would get.
+    pub fn call<E: Extension>(&self, function: &str, input: impl Encode) -> Result<Value, String> {
+        let input = input.encode().map_err(|error| error.to_string())?;
+        serde_json::from_slice(&self.call_bytes::<E>(function, input)?)
+            .map_err(|cause| format!("the output is not JSON, so use `call_bytes`: {cause}"))
+    }
+
+    /// As [`call`](Self::call), with bytes in and out.
+    pub fn call_bytes<E: Extension>(
+        &self,
+        function: &str,
+        input: impl Into<Vec<u8>>,
+    ) -> Result<Vec<u8>, String> {
+        self.run(|| handler::dispatch(E::FUNCTIONS, function, input.into()))
+    }
+
+    /// Moves the tenant's clock, which otherwise stands still.
+    pub fn advance_clock(&self, by: Duration) {
+        let mut tenant = self.tenant();
+        let millis = i64::try_from(by.as_millis()).unwrap_or(i64::MAX);
+        tenant.now.0 = tenant.now.0.saturating_add(millis);
+        let now = tenant.now;
+        tenant.installs.iter_mut().for_each(|install| install.rows.purge_expired(now));
+    }
+
+    /// Every line logged so far.
+    pub fn logs(&self) -> Vec<LogLine> {
+        self.state(|install| install.logs.clone())
+    }
+
+    /// Sets a setting, as the operator would.
+    pub fn set_setting(&self, name: &str, value: impl Encode) -> Result<()> {
+        let json = codec::to_text(&value)?;
+        self.write_as_operator(|policy| policy.set_setting(name, &json, Guard::None))
+    }
+
+    /// Sets a secret, as the operator would.
+    pub fn set_secret(&self, name: &str, value: impl AsRef<[u8]>) -> Result<()> {
+        let value = value.as_ref();
+        self.write_as_operator(|policy| policy.set_secret(name, value, || Ok(seal(value))))
+    }
+
+    fn write_as_operator(
+        &self,
+        plan: impl FnOnce(&Policy) -> Result<Write, rules::Error>,
+    ) -> Result<()> {
+        let policy = self.state(|install| install.policy().for_operator());
+        let write = plan(&policy).map_err(ToWit::to_wit)?;
+        let outcome = self.tenant().write(self.index, &policy, &write);
+        outcome.map(drop).map_err(|failure| failure.error.to_wit().into())
+    }
+
+    /// Sets the install's quotas.
+    pub fn set_quota(&self, quota: Quota) {
+        self.state(|install| install.terms.quota = quota);
+    }
+
+    /// Sets one namespace's quotas.
+    pub fn set_namespace_quota(&self, namespace: &str, quota: Quota) {
+        self.state(|install| install.terms.namespace_quotas.insert(namespace.into(), quota));
+    }
+
+    /// Sets the quotas that the tenant's installs share.
+    pub fn set_tenant_quota(&self, quota: Quota) {
+        self.tenant().quota = quota;
+    }
+
+    /// Takes a capability away.
+    pub fn deny(&self, capability: Capability) {
+        self.state(|install| install.terms.grants.remove(&capability));
+    }
+
+    /// Stops all of the extension's access, and keeps its data.
+    pub fn archive(&self) {
+        self.state(|install| install.is_archived = true);
+    }
+
+    /// Undoes [`archive`](Self::archive).
+    pub fn restore(&self) {
+        self.state(|install| install.is_archived = false);
+    }
+
+    /// Fails the next read on any port. Several calls queue up, one for each read.
+    ///
+    /// # Panics
+    /// If the error is the SDK's own, which no host sends.
+    #[track_caller]
+    pub fn fail_next_read(&self, error: Error) {
+        let error = injected(error);
+        self.state(|install| install.read_faults.push_back(error));
+    }
+
+    /// Fails the next write on any port, which then changes nothing. This and the next two
+    /// methods share a queue, and each write takes one entry from it.
+    ///
+    /// # Panics
+    /// If the error is the SDK's own, which no host sends.
+    #[track_caller]
+    pub fn fail_next_write(&self, error: Error) {
+        self.arrange(WriteFault::Fail(injected(error)));
+    }
+
+    /// Applies the next write, and then answers [`Error::OutcomeUnknown`].
+    pub fn lose_next_answer(&self) {
+        self.arrange(WriteFault::LoseAnswer);
+    }
+
+    /// Runs `competitor` on this install just before the next write, as another call might.
+    pub fn before_next_write(&self, competitor: impl FnOnce() + Send + 'static) {
+        self.arrange(WriteFault::Compete(Box::new(competitor)));
+    }
+
+    fn arrange(&self, fault: WriteFault) {
+        self.state(|install| install.write_faults.push_back(fault));
+    }
+}
+
+impl fmt::Debug for Install {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Install").field(&self.state(|it| it.manifest().full_name())).finish()
+    }
+}
+
+#[track_caller]
+fn checked(manifest: Result<Manifest, rules::ManifestError>) -> Manifest {
+    match manifest {
+        Ok(manifest) => manifest,
+        Err(error) => panic!("{error}"),
+    }
+}
