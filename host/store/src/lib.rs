@@ -1,1 +1,56 @@
 //! Cubbyhole's durable store, on Postgres and SQLite.
+//!
+//! A [`Store`] is the operator's catalog of tenants, extensions and installs. It alone makes a
+//! [`Scope`], and a scope is the only way to an install's data.
+//!
+//! ```
+//! use cubbyhole_rules::{Capability, Guard, Manifest, Put, Version};
+//! use cubbyhole_store::{InstallOptions, Store, StoreOptions};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let url = format!("sqlite:{}/data.db", folder.path().display());
+//! let store = Store::open(StoreOptions::new(url)).await?;
+//! let tenant = store.create_tenant("acme").await?;
+//! let manifest = Manifest::new("notes", Version::new(1, 0, 0), [Capability::Storage]);
+//! store.add_extension(&manifest, None).await?;
+//! let install = store.install(tenant.id, "notes", InstallOptions::default()).await?;
+//!
+//! let scope = store.scope(install.id).await?.ok_or("removed")?;
+//! let stamp = scope.put("default", "greeting", Put::new("hello"), Guard::Absent).await??;
+//! assert_eq!(stamp.revision, 1);
+//! # Ok(())
+//! # }
+//! ```
+
+mod catalog;
+mod commit;
+mod db;
+mod error;
+mod migrate;
+mod options;
+mod queue;
+mod reads;
+mod recent;
+mod rows;
+mod scope;
+mod secrets;
+mod store;
+mod sweep;
+mod transfer;
+
+pub use catalog::{
+    Extension, Install, InstallConfig, InstallFilter, InstallOptions, InstallState, Origin,
+    Removal, Tenant, Token, TokenScope, Totals, UpgradeOptions, Window,
+};
+pub use error::AdminError;
+pub use migrate::{MigrateOptions, Migrated};
+pub use options::{Observer, StoreOptions};
+pub use scope::{Binding, Scope};
+pub use secrecy::SecretString;
+pub use secrets::{MasterKey, Rotation};
+pub use store::Store;
+pub use sweep::{SWEEP_INTERVAL, Swept};
+pub use transfer::{Export, ExportOptions, ImportOptions, Imported, Seeded};
+pub use uuid::Uuid;

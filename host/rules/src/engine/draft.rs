@@ -141,6 +141,19 @@ impl Draft {
         )
     }
 
+    /// Whether an empty install has room for all of `usage`.
+    pub fn check_room(usage: &Usage, policy: &Policy, tenant: &Allowance) -> Result<(), Error> {
+        let fill = |space: &Space| Move {
+            step: 0,
+            space: space.clone(),
+            before: Amount::default(),
+            after: usage.of(space),
+        };
+        let moves: Vec<Move> = usage.spaces().map(fill).collect();
+        let empty = Self::new(Timestamp::default(), Usage::default());
+        empty.check_quotas(&moves, usage, policy, tenant).map_err(|refusal| refusal.error.error)
+    }
+
     fn step(
         &self,
         step: usize,

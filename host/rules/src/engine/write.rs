@@ -41,6 +41,12 @@ impl Write {
         Self { ops: addresses.into_iter().map(delete).collect() }
     }
 
+    /// Changes nothing, but meets the rows, and so deletes those that have expired.
+    pub fn checks(addresses: impl IntoIterator<Item = Address>) -> Self {
+        let check = |address| Op::new(address, Guard::None, Action::Check);
+        Self { ops: addresses.into_iter().map(check).collect() }
+    }
+
     /// Adds a row of the host's own, such as a seed's note.
     pub fn and_put(mut self, address: Address, guard: Guard, put: Put) -> Self {
         self.ops.push(Op::new(address, guard, Action::Put(put)));
@@ -53,6 +59,11 @@ impl Write {
             let keeps_value = matches!(op.action, Action::Increment { .. } | Action::Expire(_));
             (&op.address, keeps_value || !op.indexes.is_empty())
         })
+    }
+
+    /// The first step's row.
+    pub fn address(&self) -> Option<&Address> {
+        self.ops.first().map(|op| &op.address)
     }
 
     pub fn steps(&self) -> usize {

@@ -1,0 +1,214 @@
+use std::sync::Arc;
+
+use cubbyhole_rules::{Error, Manifest, Timestamp, Version, engine::Blueprint, names, text};
+use serde::Serialize;
+use sha2::{Digest, Sha256};
+use uuid::Uuid;
+
+use super::{Window, shortcuts::is_from_run};
+use crate::{
+    AdminError, Store,
+    db::{Conn, DbError, DbResult, Row, params},
+    error::internal,
+};
+
+const SELECT: &str = "SELECT name, digest, size, added_at, manifest FROM cubbyhole.extensions";
+const CACHED_RELEASES: usize = 2000;
+const VERSIONS: u64 = 1000;
+/// Both databases stop at about 1 GB a value.
+const COMPONENT_BYTES: usize = 512 * 1024 * 1024;
+
+/// One version of an extension. It never changes.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Extension {
+    /// Its full name, with its extension point.
+    pub name: String,
+    /// Its version.
+    pub version: Version,
+    /// What it declares.
+    pub manifest: Manifest,
+    /// The SHA-256 of its component, in hex. With none, its code runs elsewhere.
+    pub digest: Option<String>,
+    /// Its component's bytes.
+    pub size: u64,
+    /// When it was added.
+    pub added_at: Timestamp,
+}
+
+/// An extension's version, ready for use.
+#[derive(Debug)]
+pub(crate) struct Release {
+    pub(crate) id: Uuid,
+    pub(crate) blueprint: Arc<Blueprint>,
+    pub(crate) digest: Option<String>,
+}
+
+impl Release {
+    pub(crate) fn manifest(&self) -> &Manifest {
+        self.blueprint.manifest()
+    }
+}
+
+impl Store {
+    /// Adds a version. Adding the same content again changes nothing.
+    ///
+    /// This does not look inside the component. The runtime's `add_extension` does so first.
+    pub async fn add_extension(
+        &self,
+        manifest: &Manifest,
+        component: Option<&[u8]>,
+    ) -> Result<Extension, AdminError> {
+        let checked = manifest.clone();
+        tokio::task::spawn_blocking(move || checked.check()).await.map_err(internal)??;
+        let size = component.map_or(0, <[u8]>::len);
+        Error::check_size("component", size, COMPONENT_BYTES)?;
+        let (name, version) = (manifest.full_name(), manifest.version.to_string());
+        let (digest, json) = (component.map(digest_of), manifest.to_json());
+
+        let mut conn = self.lock_catalog().await?;
+        let sql = format!("{SELECT} WHERE name = $1 AND version = $2");
+        if let Some(row) = conn.row(&sql, params![&*name, &*version]).await? {
+            let added = extension(&row)?;
+            if added.digest != digest || added.manifest.to_json() != json {
+                return Err(AdminError::Conflict(format!(
+                    "{name}@{version} was already added with other content, and a version never \
+                     changes; give this one a new version"
+                )));
+            }
+            return Ok(added);
+        }
+        let sql = "SELECT count(*) FROM cubbyhole.extensions WHERE name = $1";
+        if conn.count(sql, params![&*name]).await? >= VERSIONS {
+            return Err(
+                Error::Invalid(format!("an extension has {VERSIONS} versions at most")).into()
+            );
+        }
+        if let (Some(digest), Some(bytes)) = (&digest, component) {
+            let sql = "INSERT INTO cubbyhole.components VALUES ($1, $2) ON CONFLICT DO NOTHING";
+            conn.execute(sql, params![&**digest, bytes]).await?;
+        }
+        let (id, size, added_at) = (Uuid::new_v4(), size as u64, conn.now().await?);
+        let sql = "INSERT INTO cubbyhole.extensions VALUES ($1, $2, $3, $4, $5, $6, $7)";
+        let row =
+            params![id, &*name, &*version, digest.as_deref(), size, added_at, json.as_bytes()];
+        conn.execute(sql, row).await?;
+        conn.commit().await?;
+        let (version, manifest) = (manifest.version.clone(), manifest.clone());
+        Ok(Extension { name, version, manifest, digest, size, added_at })
+    }
+
+    /// Lists every version of a window of names, by name and then version.
+    pub async fn extensions(&self, window: &Window) -> Result<Vec<Extension>, AdminError> {
+        let (after, limit) = window.checked()?;
+        let sql = format!(
+            "{SELECT} WHERE name IN (
+                 SELECT DISTINCT name FROM cubbyhole.extensions WHERE name > $1 ORDER BY name LIMIT $2)"
+        );
+        let rows = self.db().conn().await?.rows(&sql, params![after, limit]).await?;
+        let mut all = rows.iter().map(extension).collect::<DbResult<Vec<_>>>()?;
+        all.sort_by(|a, b| (&a.name, &a.version).cmp(&(&b.name, &b.version)));
+        Ok(all)
+    }
+
+    /// Finds a version, or with none given the latest. A pre-release is the latest only where
+    /// there is no release.
+    pub async fn extension(
+        &self,
+        name: &str,
+        version: Option<&Version>,
+    ) -> Result<Extension, AdminError> {
+        let mut conn = self.db().conn().await?;
+        let id = resolve(&mut conn, name, version).await?;
+        let row = conn.row(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
+        Ok(extension(&row.ok_or_else(|| no_extension(name))?)?)
+    }
+
+    /// A component's bytes.
+    pub async fn component(&self, digest: &str) -> Result<Vec<u8>, AdminError> {
+        let missing =
+            || AdminError::NotFound(format!("there is no component {}", text::quoted(digest)));
+        if !digest.chars().all(|c| c.is_ascii_hexdigit()) {
+            return Err(missing());
+        }
+        let mut conn = self.db().conn().await?.with_timeout(self.db().patience());
+        conn.snapshot().await?;
+        let sql = "SELECT bytes FROM cubbyhole.components WHERE digest = $1";
+        Ok(conn.row(sql, params![digest]).await?.ok_or_else(missing)?.get(0)?)
+    }
+
+    pub(crate) async fn release(&self, conn: &mut Conn, id: Uuid) -> DbResult<Arc<Release>> {
+        let cache = &self.0.catalog.releases;
+        if let Some(release) = cache.lock().get(&id) {
+            return Ok(release.clone());
+        }
+        let row = conn.row(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
+        let row = row.ok_or_else(|| DbError::declined("the extension was removed meanwhile"))?;
+        let Extension { manifest, digest, .. } = extension(&row)?;
+        let compiled = tokio::task::spawn_blocking(|| Blueprint::new(manifest)).await;
+        let blueprint = Arc::new(compiled.map_err(DbError::fault)?.map_err(DbError::fault)?);
+        let mut cache = cache.lock();
+        if cache.len() >= CACHED_RELEASES {
+            cache.clear();
+        }
+        Ok(cache.entry(id).or_insert(Arc::new(Release { id, blueprint, digest })).clone())
+    }
+}
+
+pub(super) fn digest_of(component: &[u8]) -> String {
+    hex::encode(Sha256::digest(component))
+}
+
+fn extension(row: &Row) -> DbResult<Extension> {
+    let manifest: Manifest = serde_json::from_slice(row.get(4)?)?;
+    let (name, digest, size, added_at) = (row.get(0)?, row.get(1)?, row.count(2)?, row.time(3)?);
+    Ok(Extension { name, version: manifest.version.clone(), manifest, digest, size, added_at })
+}
+
+fn no_extension(name: &str) -> AdminError {
+    AdminError::NotFound(format!("there is no extension {}", text::quoted(name)))
+}
+
+/// Every version of an extension with its ID, oldest first. There is at least one.
+pub(super) async fn versions(
+    conn: &mut Conn,
+    name: &str,
+) -> Result<Vec<(Version, Uuid)>, AdminError> {
+    names::check_install(name).map_err(|_| no_extension(name))?;
+    let sql =
+        "SELECT version, extension_id FROM cubbyhole.extensions WHERE name = $1 ORDER BY added_at";
+    let mut versions = Vec::new();
+    for row in conn.rows(sql, params![name]).await? {
+        versions.push((row.get::<&str>(0)?.parse().map_err(DbError::fault)?, row.get(1)?));
+    }
+    if versions.is_empty() { Err(no_extension(name)) } else { Ok(versions) }
+}
+
+pub(super) async fn resolve(
+    conn: &mut Conn,
+    name: &str,
+    wanted: Option<&Version>,
+) -> Result<Uuid, AdminError> {
+    let all = versions(conn, name).await?;
+    let added = all.iter().filter(|(version, _)| !is_from_run(version));
+    let latest = added.max_by_key(|(version, _)| (version.pre.is_empty(), version)).or(all.last());
+    let found = wanted.map_or(latest, |wanted| all.iter().find(|(version, _)| version == wanted));
+    match (found, wanted, latest) {
+        (Some((_, id)), ..) => Ok(*id),
+        (None, Some(wanted), Some((latest, _))) => Err(AdminError::NotFound(format!(
+            "`{name}` has no version {wanted}; its latest is {latest}"
+        ))),
+        _ => Err(no_extension(name)),
+    }
+}
+
+/// Deletes a version, and its component unless another has the same. The caller holds the
+/// catalog's lock.
+pub(super) async fn delete(conn: &mut Conn, id: Uuid) -> DbResult<()> {
+    let sql = "DELETE FROM cubbyhole.extensions WHERE extension_id = $1 RETURNING digest";
+    let Some(row) = conn.row(sql, params![id]).await? else { return Ok(()) };
+    let sql = "DELETE FROM cubbyhole.components WHERE digest = $1
+               AND NOT EXISTS (SELECT 1 FROM cubbyhole.extensions WHERE digest = $1)";
+    conn.execute(sql, params![row.get::<Option<&str>>(0)?]).await
+}

@@ -1,0 +1,112 @@
+//! Writes that wait together become one transaction, each with its own outcome, acknowledged
+//! after the commit. A group runs in a task of its own, so a caller who leaves cancels nothing.
+
+mod batch;
+mod job;
+mod locked;
+mod optimistic;
+
+use std::{sync::Arc, time::Instant};
+
+use cubbyhole_rules::{Error, engine::Write};
+use tokio_util::task::TaskTracker;
+use uuid::Uuid;
+
+pub(crate) use job::{Author, Failure, Outcome};
+
+use crate::{
+    Observer,
+    db::{Db, Dialect},
+    queue::{FairQueue, Shape, StartLane},
+};
+use batch::Batch;
+use job::{Job, Ticket};
+
+pub(crate) struct Writer {
+    db: Db,
+    queue: FairQueue<Job>,
+    tasks: TaskTracker,
+    observer: Option<Arc<dyn Observer>>,
+}
+
+/// A tenant's turn. Its next writes wait until this is dropped, so a runner never races itself.
+struct Turn {
+    writer: Arc<Writer>,
+    tenant: Uuid,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.writer.start(self.writer.queue.release(self.tenant));
+    }
+}
+
+impl Writer {
+    pub(crate) fn new(db: Db, observer: Option<Arc<dyn Observer>>) -> Arc<Self> {
+        let lanes = if db.dialect() == Dialect::Sqlite { 1 } else { 2 };
+        let queue =
+            FairQueue::new(Shape { lanes, tenants_per_group: usize::MAX, is_exclusive: true });
+        Arc::new(Self { db, queue, tasks: TaskTracker::new(), observer })
+    }
+
+    /// Queues writes that apply in order and share a commit, each with its own outcome.
+    pub(crate) fn submit(
+        self: &Arc<Self>,
+        author: Author,
+        writes: Vec<Write>,
+        deadline: Instant,
+    ) -> Result<Ticket, Error> {
+        if self.tasks.is_closed() {
+            return Err(Error::Unavailable);
+        }
+        let tenant = author.place.tenant;
+        let (job, ticket) = Job::new(author, writes, deadline);
+        let load = job.load();
+        self.start(self.queue.push(tenant, job, load)?);
+        Ok(ticket)
+    }
+
+    pub(crate) async fn drain(&self) {
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    fn start(self: &Arc<Self>, lane: Option<StartLane>) {
+        // A turn can also end because the runtime is shutting down.
+        if let (Some(StartLane), Ok(runtime)) = (lane, tokio::runtime::Handle::try_current()) {
+            self.tasks.spawn_on(self.clone().run_lane(), &runtime);
+        }
+    }
+
+    async fn run_lane(self: Arc<Self>) {
+        loop {
+            let (group, another) = self.queue.take();
+            if group.is_empty() {
+                return;
+            }
+            self.start(another);
+            let turn = |tenant| Arc::new(Turn { writer: self.clone(), tenant });
+            let group =
+                group.into_iter().map(|(tenant, jobs)| Batch::new(turn(tenant), jobs)).collect();
+            let left = match self.db.dialect() {
+                Dialect::Sqlite => {
+                    locked::commit(&self, group).await;
+                    continue;
+                }
+                Dialect::Postgres => optimistic::commit(&self, group).await,
+                Dialect::Citus => group,
+            };
+            // Each of these may wait for a lock, and must not hold up the rest.
+            for batch in left {
+                let writer = self.clone();
+                self.tasks.spawn(async move { locked::commit(&writer, vec![batch]).await });
+            }
+        }
+    }
+
+    fn observe(&self, writes: usize, started: Instant) {
+        if let Some(observer) = self.observer.as_ref().filter(|_| writes > 0) {
+            observer.commit_group(writes, started.elapsed());
+        }
+    }
+}

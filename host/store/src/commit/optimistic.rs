@@ -1,0 +1,175 @@
+//! A group on Postgres in two round trips: one statement reads, and one writes for each tenant
+//! whose row is unlocked and unchanged since.
+//!
+//! Every writer raises the tenant's version. So if it still stands, what was read is current,
+//! just as if the lock had been held throughout.
+
+use std::{sync::LazyLock, time::Instant};
+
+use cubbyhole_rules::Error;
+use uuid::Uuid;
+
+use super::{
+    Writer,
+    batch::{self, BOOKS, Batch, Books, Decision, Snapshot},
+};
+use crate::{
+    db::{Conn, DbResult, Param},
+    rows::{self, AT_GIVEN, COLUMNS, Changes, FOOTPRINT, ON_CONFLICT, STAMP},
+};
+
+static LOAD: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "SELECT {STAMP}, CASE given.whole WHEN 1 THEN r.metadata END,
+                CASE given.whole WHEN 1 THEN r.value END, {FOOTPRINT}, NOW_MS, given.n, {BOOKS}
+         FROM GIVEN
+         LEFT JOIN LATERAL (SELECT * FROM cubbyhole.records r WHERE {AT_GIVEN} LIMIT 1) r ON true
+         LEFT JOIN LATERAL (
+             SELECT * FROM cubbyhole.installs i WHERE given.books = 1
+                AND i.tenant_id = given.tenant_id AND i.install_id = given.install_id LIMIT 1
+         ) i ON true
+         LEFT JOIN LATERAL (
+             SELECT * FROM cubbyhole.tenant_usage t
+             WHERE given.books = 1 AND t.tenant_id = given.tenant_id LIMIT 1
+         ) t ON true"
+    )
+});
+
+// `won` is evaluated once, as an array, and gates every change.
+static STORE: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "WITH won AS (
+             UPDATE cubbyhole.tenant_usage t SET version = t.version + 1,
+                 used_keys = ($3)[array_position($1, t.tenant_id)],
+                 used_bytes = ($4)[array_position($1, t.tenant_id)]
+             WHERE t.ctid = ANY(ARRAY(
+                 SELECT held.ctid FROM unnest($1, $2) AS seen(tenant_id, version),
+                 LATERAL (
+                     SELECT ctid FROM cubbyhole.tenant_usage t
+                     WHERE t.tenant_id = seen.tenant_id AND t.version = seen.version
+                     FOR NO KEY UPDATE SKIP LOCKED
+                 ) held
+             ))
+             RETURNING t.tenant_id
+         ), counted AS (
+             UPDATE cubbyhole.installs i SET usage = ($7)[array_position($6, i.install_id)]
+             WHERE i.ctid = ANY(ARRAY(
+                 SELECT i.ctid FROM unnest($5, $6) AS given(tenant_id, install_id),
+                 LATERAL (
+                     SELECT ctid FROM cubbyhole.installs i
+                     WHERE i.tenant_id = given.tenant_id AND i.install_id = given.install_id LIMIT 1
+                 ) i
+                 WHERE given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))
+             ))
+         ), deleted AS (
+             DELETE FROM cubbyhole.records WHERE ctid = ANY(ARRAY(
+                 SELECT r.ctid FROM unnest($8, $9, $10, $11, $12)
+                     AS given(tenant_id, install_id, epoch, space, key),
+                 LATERAL (SELECT ctid FROM cubbyhole.records r WHERE {AT_GIVEN} LIMIT 1) r
+                 WHERE given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))
+             ))
+         ), written AS (
+             INSERT INTO cubbyhole.records ({COLUMNS})
+             SELECT * FROM unnest($13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
+                 AS given({COLUMNS})
+             WHERE given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))
+             {ON_CONFLICT}
+         )
+         SELECT tenant_id FROM won"
+    )
+});
+
+/// Returns the batches that are left for the locked path, with nothing of them written.
+pub(super) async fn commit(writer: &Writer, group: Vec<Batch>) -> Vec<Batch> {
+    let started = Instant::now();
+    let Ok(mut conn) = writer.db.lane().await else { return group };
+    let mut snapshot = match load(&mut conn, &group).await {
+        Ok(snapshot) => snapshot,
+        Err(cause) => {
+            tracing::debug!(%cause, "a commit group could not read");
+            return group;
+        }
+    };
+    let (mut left, mut decided) = (Vec::new(), Vec::with_capacity(group.len()));
+    for mut batch in group {
+        match batch.decide(&mut snapshot) {
+            Ok(decision) if !decision.shortfalls.is_empty() => left.push(batch),
+            // With nothing to store it was a read, for which one snapshot is enough.
+            Ok(decision) if decision.installs.is_empty() => batch.answer(decision),
+            Ok(decision) => decided.push((batch, decision)),
+            Err(_) => left.push(batch),
+        }
+    }
+    if decided.is_empty() {
+        return left;
+    }
+    let won = match store(&mut conn, &decided).await.map_err(|error| error.at_commit()) {
+        Ok(won) => won,
+        Err(error) if error.is_in_doubt() => {
+            let error = Error::from(error);
+            decided.into_iter().for_each(|(batch, _)| batch.fail(&error));
+            return left;
+        }
+        Err(cause) => {
+            tracing::debug!(%cause, "a commit group was rolled back");
+            Vec::new()
+        }
+    };
+    drop(conn);
+    let mut writes = 0;
+    for (batch, decision) in decided {
+        if won.contains(&batch.tenant()) {
+            writes += batch.writes();
+            batch.answer(decision);
+        } else {
+            left.push(batch);
+        }
+    }
+    writer.observe(writes, started);
+    left
+}
+
+async fn load(conn: &mut Conn, group: &[Batch]) -> DbResult<Snapshot> {
+    let wanted = batch::wanted(group);
+    let is_new_install = |n: usize| n == 0 || wanted[n - 1].place != wanted[n].place;
+    let mut columns = rows::address_columns(wanted.iter().map(|row| (row.place, row.address)));
+    columns.push(("whole", wanted.iter().map(|row| row.whole).collect()));
+    columns.push(("books", (0..wanted.len()).map(is_new_install).collect()));
+    columns.push(("n", (0..wanted.len() as i64).collect()));
+
+    let mut snapshot = Snapshot::default();
+    for row in conn.with_table(&LOAD, &columns).await? {
+        let Some(wanted) = wanted.get(row.count(9)? as usize) else { continue };
+        snapshot.now = row.time(8)?;
+        if row.optional_count(0)?.is_some() {
+            snapshot.add(wanted, rows::found(&row)?);
+        }
+        if row.optional_count(10)?.is_some() {
+            snapshot.books.insert(wanted.place.install, Books::read(&row, 10)?);
+        }
+    }
+    Ok(snapshot)
+}
+
+/// Returns the tenants whose changes were committed.
+async fn store(conn: &mut Conn, decided: &[(Batch, Decision)]) -> DbResult<Vec<Uuid>> {
+    let (mut changes, mut usages) = (Changes::default(), Vec::new());
+    for install in decided.iter().flat_map(|(_, decision)| &decision.installs) {
+        changes.add(install.place, &install.changes);
+        usages.extend(install.usage.as_deref().map(|usage| (install.place, usage)));
+    }
+    let mut params: Vec<Param<'_>> = vec![
+        decided.iter().map(|(batch, _)| batch.tenant()).collect(),
+        decided.iter().map(|(_, decision)| decision.version).collect(),
+        decided.iter().map(|(_, decision)| decision.used.keys).collect(),
+        decided.iter().map(|(_, decision)| decision.used.bytes).collect(),
+        usages.iter().map(|(place, _)| place.tenant).collect(),
+        usages.iter().map(|(place, _)| place.install).collect(),
+        usages.iter().map(|(_, usage)| *usage).collect(),
+    ];
+    params.extend(
+        rows::address_columns(changes.deletes.iter().copied()).into_iter().map(|(_, list)| list),
+    );
+    params.extend(rows::record_columns(&changes.puts).into_iter().map(|(_, list)| list));
+    conn.rows(&STORE, &params).await?.iter().map(|row| row.get(0)).collect()
+}

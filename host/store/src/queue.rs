@@ -1,0 +1,180 @@
+//! Waiting jobs, bounded and taken in turns between tenants.
+//!
+//! A lane is a task that takes a group, runs it, and takes the next. One starts with the first
+//! job and ends with the last, so a lone job goes at once and no timer is needed.
+
+use std::collections::{HashMap, VecDeque};
+
+use cubbyhole_rules::{Amount, Error};
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+const MIB: u64 = 1024 * 1024;
+/// A tenant's part of a group ends once it reaches this.
+pub(crate) const TURN: Amount = Amount { keys: 128, bytes: MIB };
+const GROUP: Amount = Amount { keys: 256, bytes: 4 * MIB };
+const TENANT_BACKLOG: Amount = Amount { keys: 20_000, bytes: 64 * MIB };
+const BACKLOG: Amount = Amount { keys: 200_000, bytes: 512 * MIB };
+
+pub(crate) fn reaches(load: Amount, bound: Amount) -> bool {
+    load.keys >= bound.keys || load.bytes >= bound.bytes
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shape {
+    pub(crate) lanes: usize,
+    pub(crate) tenants_per_group: usize,
+    /// Whether a tenant's next jobs wait until [`FairQueue::release`].
+    pub(crate) is_exclusive: bool,
+}
+
+pub(crate) struct FairQueue<J> {
+    shape: Shape,
+    state: Mutex<State<J>>,
+}
+
+struct State<J> {
+    lines: HashMap<Uuid, Line<J>>,
+    ready: VecDeque<Uuid>,
+    load: Amount,
+    lanes: usize,
+    /// A lane has been started that has yet to take its first group.
+    is_lane_coming: bool,
+}
+
+/// A tenant has a line while it is ready or taken.
+struct Line<J> {
+    jobs: VecDeque<(J, Amount)>,
+    load: Amount,
+}
+
+/// The caller must start a lane.
+#[must_use]
+pub(crate) struct StartLane;
+
+impl<J> FairQueue<J> {
+    pub(crate) fn new(shape: Shape) -> Self {
+        let (lines, ready, load) = Default::default();
+        Self {
+            shape,
+            state: Mutex::new(State { lines, ready, load, lanes: 0, is_lane_coming: false }),
+        }
+    }
+
+    pub(crate) fn push(
+        &self,
+        tenant: Uuid,
+        job: J,
+        load: Amount,
+    ) -> Result<Option<StartLane>, Error> {
+        let state = &mut *self.state.lock();
+        let is_full =
+            state.lines.get(&tenant).is_some_and(|line| reaches(line.load, TENANT_BACKLOG));
+        if is_full || reaches(state.load, BACKLOG) {
+            return Err(Error::Unavailable);
+        }
+        let line = state.lines.entry(tenant).or_insert_with(|| {
+            state.ready.push_back(tenant);
+            Line { jobs: VecDeque::new(), load: Amount::default() }
+        });
+        line.jobs.push_back((job, load));
+        line.load = line.load + load;
+        state.load = state.load + load;
+        Ok(self.lane_for(state))
+    }
+
+    /// The next group, and whether what is left calls for another lane.
+    /// An empty group ends the caller's lane.
+    pub(crate) fn take(&self) -> (Vec<(Uuid, Vec<J>)>, Option<StartLane>) {
+        let state = &mut *self.state.lock();
+        state.is_lane_coming = false;
+        let mut group = Vec::new();
+        let mut taken = Amount::default();
+        for _ in 0..state.ready.len().min(self.shape.tenants_per_group) {
+            let Some(tenant) = state.ready.pop_front() else { break };
+            let Some(line) = state.lines.get_mut(&tenant) else { continue };
+            let (mut jobs, mut turn) = (Vec::new(), Amount::default());
+            while !reaches(turn, TURN)
+                && let Some((job, load)) = line.jobs.pop_front()
+            {
+                jobs.push(job);
+                turn = turn + load;
+            }
+            line.load = line.load - turn;
+            taken = taken + turn;
+            group.push((tenant, jobs));
+            if !self.shape.is_exclusive {
+                state.requeue(tenant);
+            }
+            if reaches(taken, GROUP) {
+                break;
+            }
+        }
+        state.load = state.load - taken;
+        if group.is_empty() {
+            state.lanes -= 1;
+        }
+        (group, self.lane_for(state))
+    }
+
+    /// Lets a tenant's next jobs be taken.
+    pub(crate) fn release(&self, tenant: Uuid) -> Option<StartLane> {
+        let state = &mut *self.state.lock();
+        state.requeue(tenant);
+        self.lane_for(state)
+    }
+
+    fn lane_for(&self, state: &mut State<J>) -> Option<StartLane> {
+        if state.ready.is_empty() || state.is_lane_coming || state.lanes >= self.shape.lanes {
+            return None;
+        }
+        state.lanes += 1;
+        state.is_lane_coming = true;
+        Some(StartLane)
+    }
+}
+
+impl<J> State<J> {
+    fn requeue(&mut self, tenant: Uuid) {
+        if self.lines.get(&tenant).is_some_and(|line| !line.jobs.is_empty()) {
+            self.ready.push_back(tenant);
+        } else {
+            self.lines.remove(&tenant);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ONE: Amount = Amount { keys: 1, bytes: 1 };
+    const FLOOD: Uuid = Uuid::from_u128(1);
+    const QUIET: Uuid = Uuid::from_u128(2);
+
+    fn queue() -> FairQueue<u64> {
+        FairQueue::new(Shape { lanes: 1, tenants_per_group: usize::MAX, is_exclusive: true })
+    }
+
+    #[test]
+    fn a_quiet_tenant_joins_the_next_group_behind_a_flood_that_is_bounded() {
+        let queue = queue();
+        let accepted = (0..30_000).filter(|job| queue.push(FLOOD, *job, ONE).is_ok()).count();
+        assert_eq!(accepted as u64, TENANT_BACKLOG.keys);
+        assert!(queue.push(QUIET, 7, ONE).is_ok());
+        assert_eq!(queue.take().0, [(FLOOD, (0..TURN.keys).collect()), (QUIET, vec![7])]);
+    }
+
+    #[test]
+    fn a_tenant_waits_for_its_own_turn_to_end_and_holds_up_no_other() {
+        let queue = queue();
+        assert!(queue.push(FLOOD, 1, ONE).unwrap().is_some());
+        assert_eq!(queue.take().0, [(FLOOD, vec![1])]);
+        assert!(queue.push(FLOOD, 2, ONE).unwrap().is_none());
+        assert!(queue.push(QUIET, 3, ONE).unwrap().is_none());
+        assert_eq!(queue.take().0, [(QUIET, vec![3])]);
+        assert_eq!(queue.take().0, []);
+        assert!(queue.release(FLOOD).is_some());
+        assert_eq!(queue.take().0, [(FLOOD, vec![2])]);
+    }
+}

@@ -1,0 +1,109 @@
+//! Reads that wait together become one query. None joins a query that was already sent, so each
+//! sees every write that was acknowledged before it began.
+
+use std::sync::Arc;
+
+use cubbyhole_rules::{
+    Amount, Error, Page,
+    engine::{Address, Listing, Need},
+};
+use tokio::sync::oneshot;
+
+use crate::{
+    db::{Db, DbResult, Dialect},
+    queue::{FairQueue, Shape, StartLane},
+    rows::{self, Found, Place, Wanted},
+};
+
+pub(crate) struct Reader {
+    db: Db,
+    queue: FairQueue<Job>,
+}
+
+struct Job {
+    place: Place,
+    addresses: Vec<Address>,
+    reply: oneshot::Sender<Result<Answer, Error>>,
+}
+
+/// The addresses asked for, and what is at each.
+pub(crate) type Answer = (Vec<Address>, Vec<Option<Found>>);
+
+impl Reader {
+    pub(crate) fn new(db: Db) -> Arc<Self> {
+        let (lanes, tenants_per_group) = match db.dialect() {
+            Dialect::Citus => (db.connections(), 1),
+            _ => (2, usize::MAX),
+        };
+        let queue = FairQueue::new(Shape { lanes, tenants_per_group, is_exclusive: false });
+        Arc::new(Self { db, queue })
+    }
+
+    pub(crate) async fn get(
+        self: &Arc<Self>,
+        place: Place,
+        addresses: Vec<Address>,
+    ) -> Result<Answer, Error> {
+        let (reply, answer) = oneshot::channel();
+        let load = Amount { keys: addresses.len().max(1) as u64, bytes: 0 };
+        self.start(self.queue.push(place.tenant, Job { place, addresses, reply }, load)?);
+        answer.await.unwrap_or(Err(Error::Unavailable))
+    }
+
+    pub(crate) async fn page(&self, place: Place, mut listing: Listing) -> DbResult<Page> {
+        let mut conn = self.db.conn().await?;
+        if listing.needs_snapshot() {
+            conn.snapshot().await?;
+        }
+        while let Some(need) = listing.need() {
+            match need {
+                Need::Scan(scan) => listing.scanned(rows::scan(&mut conn, place, &scan).await?),
+                Need::Fetch(addresses) => {
+                    let wanted: Vec<Wanted<'_>> = Wanted::whole(place, &addresses).collect();
+                    let found = rows::get(&mut conn, &wanted).await?;
+                    listing.fetched(found.into_iter().map(|row| Some(row?.record)).collect());
+                }
+            }
+        }
+        Ok(listing.finish())
+    }
+
+    fn start(self: &Arc<Self>, lane: Option<StartLane>) {
+        if lane.is_some() {
+            tokio::spawn(self.clone().run_lane());
+        }
+    }
+
+    async fn run_lane(self: Arc<Self>) {
+        loop {
+            let (group, another) = self.queue.take();
+            if group.is_empty() {
+                return;
+            }
+            self.start(another);
+            let jobs = group.into_iter().flat_map(|(_, jobs)| jobs);
+            self.answer(jobs.filter(|job| !job.reply.is_closed()).collect()).await;
+        }
+    }
+
+    async fn answer(&self, jobs: Vec<Job>) {
+        let mut wanted = Vec::with_capacity(jobs.len());
+        for job in &jobs {
+            wanted.extend(Wanted::whole(job.place, &job.addresses));
+        }
+        let mut found = self.query(&wanted).await;
+        // After a restart of the database, a new connection works where the old one failed.
+        if found.as_ref().is_err_and(|error| error.is_lost()) {
+            found = self.query(&wanted).await;
+        }
+        let mut found = found.map(Vec::into_iter).map_err(Error::from);
+        for Job { addresses, reply, .. } in jobs {
+            let rows = found.as_mut().map(|found| found.take(addresses.len()).collect());
+            let _ = reply.send(rows.map(|rows| (addresses, rows)).map_err(|error| error.clone()));
+        }
+    }
+
+    async fn query(&self, wanted: &[Wanted<'_>]) -> DbResult<Vec<Option<Found>>> {
+        rows::get(&mut self.db.lane().await?, wanted).await
+    }
+}

@@ -1,0 +1,268 @@
+//! The one way to an install's data. Guests, HTTP, NATS and the CLI all call these methods.
+
+mod binding;
+mod cache;
+mod ports;
+mod storage;
+
+use std::{
+    fmt,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use cubbyhole_rules::{
+    Error, Guarded, Page, Record, StepError, StepResult,
+    engine::{Address, Listing, Policy, Write},
+};
+use governor::{DefaultDirectRateLimiter, clock::Clock};
+use uuid::Uuid;
+
+pub use binding::Binding;
+pub(crate) use cache::Scopes;
+
+use crate::{
+    Store,
+    commit::{Author, Failure, Outcome},
+    error::internal,
+};
+use cache::Cell;
+
+const SLOW: Duration = Duration::from_millis(100);
+
+/// An install's view of the store. Only a [`Store`] makes one, and no method names another
+/// install or a tenant.
+///
+/// It is cheap to clone and may be held for long. A change to its install stops its writes at
+/// once and reaches its reads within a second.
+#[derive(Clone)]
+pub struct Scope {
+    store: Store,
+    cell: Arc<Cell>,
+    is_operator: bool,
+}
+
+/// An operation that the install's state and the rate limits have let in.
+struct Admitted {
+    binding: Arc<Binding>,
+    deadline: Instant,
+}
+
+impl Scope {
+    /// The install's ID.
+    pub fn install_id(&self) -> Uuid {
+        self.cell.install
+    }
+
+    /// Its tenant's ID.
+    pub fn tenant_id(&self) -> Uuid {
+        self.cell.tenant
+    }
+
+    /// The same install for its operator, who needs no capability and has no rate limit.
+    pub fn as_operator(&self) -> Self {
+        Self { is_operator: true, ..self.clone() }
+    }
+
+    /// The install as it was last read, however long ago.
+    pub fn binding(&self) -> Arc<Binding> {
+        self.cell.last_known()
+    }
+
+    /// The install as of a second ago at most. It is [`Error::Unauthorized`] if the install is
+    /// archived or removed.
+    pub async fn current(&self) -> Result<Arc<Binding>, Error> {
+        self.store.current(&self.cell).await?.usable()
+    }
+
+    fn policy<'a>(&self, binding: &'a Binding) -> &'a Arc<Policy> {
+        if self.is_operator { &binding.operator_policy } else { &binding.policy }
+    }
+
+    pub(crate) async fn current_policy(&self) -> Result<Arc<Policy>, Error> {
+        Ok(self.policy(&*self.current().await?).clone())
+    }
+
+    async fn enter(&self) -> Result<Admitted, Error> {
+        let deadline = Instant::now() + self.store.db().deadline();
+        Ok(Admitted { binding: self.current().await?, deadline })
+    }
+
+    async fn admit(&self) -> Result<Admitted, Error> {
+        let admitted = self.enter().await?;
+        self.check_rate(&admitted.binding)?;
+        Ok(admitted)
+    }
+
+    fn check_rate(&self, binding: &Binding) -> Result<(), Error> {
+        let check = |limit: &DefaultDirectRateLimiter| {
+            let refusal = limit.check().err();
+            let retry_after = refusal.map(|until| until.wait_time_from(limit.clock().now()));
+            retry_after.map_or(Ok(()), |retry_after| Err(Error::RateLimited { retry_after }))
+        };
+        let limits = binding.rate_limit.as_deref().into_iter().chain(&self.store.0.runner_limit);
+        limits.filter(|_| !self.is_operator).try_for_each(check)
+    }
+
+    /// Reads the rows that `plan` names, from one snapshot.
+    pub(crate) async fn read(
+        &self,
+        plan: impl FnOnce(&Policy) -> Result<Vec<Address>, Error>,
+    ) -> Result<Vec<Option<Record>>, Error> {
+        let admitted = self.admit().await?;
+        let addresses = plan(self.policy(&admitted.binding))?;
+        let read = self.store.0.reader.get(admitted.binding.place, addresses);
+        let (addresses, found) = admitted.within(read).await?;
+        let mut expired = Vec::new();
+        let live = addresses.into_iter().zip(found).map(|(address, found)| {
+            let found = found?;
+            if found.record.stamp.is_expired(found.seen_at) {
+                expired.push(address);
+                return None;
+            }
+            Some(found.record)
+        });
+        let live = live.collect();
+        if !expired.is_empty() {
+            // No one waits for this, and what it misses the sweeper finds.
+            let writes = vec![Write::checks(expired)];
+            let _ = self.store.0.writer.submit(
+                self.author(&admitted.binding),
+                writes,
+                admitted.deadline,
+            );
+        }
+        Ok(live)
+    }
+
+    async fn read_one(
+        &self,
+        plan: impl FnOnce(&Policy) -> Result<Address, Error>,
+    ) -> Result<Option<Record>, Error> {
+        Ok(self.read(|policy| Ok(vec![plan(policy)?])).await?.pop().flatten())
+    }
+
+    async fn page(
+        &self,
+        admitted: &Admitted,
+        plan: impl FnOnce(&Policy) -> Result<Listing, Error>,
+    ) -> Result<Page, Error> {
+        let listing = plan(self.policy(&admitted.binding))?;
+        admitted.within(Box::pin(self.store.0.reader.page(admitted.binding.place, listing))).await
+    }
+
+    /// Applies the writes that `plan` makes. If the install has changed, it plans again.
+    async fn commit(
+        &self,
+        Admitted { mut binding, deadline }: Admitted,
+        mut plan: impl FnMut(&Policy) -> Result<Vec<Write>, StepError>,
+    ) -> Result<Vec<Outcome>, StepError> {
+        loop {
+            let writes = plan(self.policy(&binding))?;
+            if writes.iter().all(|write| write.steps() == 0) {
+                return Ok(writes.iter().map(|_| Ok(Ok(Vec::new()))).collect());
+            }
+            match self.store.0.writer.submit(self.author(&binding), writes, deadline)?.wait().await
+            {
+                Ok(outcomes) => return Ok(outcomes),
+                Err(Failure::Error(error)) => return Err(error.into()),
+                Err(Failure::Stale) => {
+                    self.cell.doubt();
+                    let renewed = tokio::time::timeout_at(deadline.into(), self.current()).await;
+                    binding = renewed.map_err(|_| Error::Unavailable)??;
+                }
+            }
+        }
+    }
+
+    pub(crate) async fn write(
+        &self,
+        plan: impl Fn(&Policy) -> Result<Write, StepError>,
+    ) -> Outcome {
+        let outcomes = self.commit(self.admit().await?, |policy| Ok(vec![plan(policy)?])).await;
+        outcomes?.pop().unwrap_or_else(|| Err(internal("a write has no outcome").into()))
+    }
+
+    async fn write_one(
+        &self,
+        plan: impl Fn(&Policy) -> Result<Write, Error>,
+    ) -> Result<Guarded<StepResult>, Error> {
+        only_step(self.write(|policy| Ok(plan(policy)?)).await)
+    }
+
+    fn author(&self, binding: &Binding) -> Author {
+        let policy = self.policy(binding).clone();
+        Author { place: binding.place, generation: binding.generation as i64, policy }
+    }
+
+    /// Times an operation for the log and the observer. Neither ever gets a value.
+    async fn observe<T, E: Clone + Into<Error>>(
+        &self,
+        operation: &'static str,
+        (namespace, key): (&str, &str),
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let started = Instant::now();
+        let result = work.await;
+        self.report(
+            operation,
+            (namespace, key),
+            started,
+            result.as_ref().err().cloned().map(Into::into),
+        );
+        result
+    }
+
+    fn report(
+        &self,
+        operation: &'static str,
+        (namespace, key): (&str, &str),
+        started: Instant,
+        error: Option<Error>,
+    ) {
+        use cubbyhole_rules::text::printable;
+        let took = started.elapsed();
+        if let Some(observer) = &self.store.0.observer {
+            observer.operation(operation, took, error.as_ref());
+        }
+        // A refused argument can be of any length.
+        let short = |text: &str| printable(&text[..text.floor_char_boundary(1024)]).into_owned();
+        macro_rules! log {
+            ($level:ident, $message:literal) => {
+                tracing::$level!(
+                    tenant = %self.cell.tenant, install = %self.cell.install, operation,
+                    namespace = short(namespace), key = short(key),
+                    milliseconds = took.as_secs_f64() * 1000.0,
+                    error = error.as_ref().map(Error::code), $message
+                )
+            };
+        }
+        if took > SLOW { log!(warn, "slow operation") } else { log!(debug, "operation") }
+    }
+}
+
+impl Admitted {
+    /// Bounds a read by the operation's deadline.
+    async fn within<T, E: Into<Error>>(
+        &self,
+        read: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, Error> {
+        let timed = tokio::time::timeout_at(self.deadline.into(), read).await;
+        timed.map_err(|_| Error::Unavailable)?.map_err(Into::into)
+    }
+}
+
+fn only_step(outcome: Outcome) -> Result<Guarded<StepResult>, Error> {
+    match outcome? {
+        Ok(results) => {
+            results.first().copied().map(Ok).ok_or_else(|| internal("a step has no result"))
+        }
+        Err(failed) => Ok(Err(failed.conflict)),
+    }
+}
+
+impl fmt::Debug for Scope {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Scope").field("install", &self.cell.install).finish_non_exhaustive()
+    }
+}

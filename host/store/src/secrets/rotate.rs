@@ -1,0 +1,88 @@
+//! Sealing every secret again under the current master key.
+//!
+//! A sealed secret names its key, so a rotation keeps no state: it can stop anywhere, and the
+//! next one goes on with what is left.
+
+use cubbyhole_rules::engine::{Change, Scan, Space};
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::{Keys, Owner};
+use crate::{AdminError, Store, catalog::InstallRow, db::params, rows};
+
+const INSTALLS_AT_ONCE: i64 = 500;
+const SECRETS_AT_ONCE: usize = 100;
+
+/// What a rotation did.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Rotation {
+    /// Secrets that were sealed again.
+    pub resealed: u64,
+    /// Whether a new key was put into the key file. The old ones stay there, for backups.
+    pub new_key: bool,
+}
+
+impl Store {
+    /// Seals every secret under the first master key.
+    ///
+    /// If they all are already, and the keys are in a file, this first adds a new key to it.
+    pub async fn rotate_master_key(&self) -> Result<Rotation, AdminError> {
+        let keyring = &self.0.keyring;
+        let resealed = self.reseal_all(&keyring.keys_or_create()?).await?;
+        if resealed > 0 || !keyring.add_key()? {
+            return Ok(Rotation { resealed, new_key: false });
+        }
+        Ok(Rotation { resealed: self.reseal_all(&keyring.keys()?).await?, new_key: true })
+    }
+
+    async fn reseal_all(&self, keys: &Keys) -> Result<u64, AdminError> {
+        let (mut resealed, mut after) = (0, Uuid::nil());
+        loop {
+            let next = "install_id > $1 ORDER BY install_id LIMIT $2";
+            let rows = InstallRow::select(
+                &mut self.db().conn().await?,
+                next,
+                params![after, INSTALLS_AT_ONCE],
+            )
+            .await?;
+            let Some(last) = rows.last() else { return Ok(resealed) };
+            after = last.place.install;
+            for row in rows.iter().filter(|row| row.usage.of(&Space::secrets()).keys > 0) {
+                match self.reseal(row.place.install, keys).await {
+                    Err(AdminError::NotFound(_)) => {}
+                    count => resealed += count?,
+                }
+            }
+        }
+    }
+
+    async fn reseal(&self, install: Uuid, keys: &Keys) -> Result<u64, AdminError> {
+        let (mut resealed, mut scan) = (0, Scan::all(Space::secrets(), SECRETS_AT_ONCE));
+        loop {
+            let mut conn = self.db().transaction().await?;
+            let (row, _) = InstallRow::lock(&mut conn, install).await?;
+            let secrets = rows::scan(&mut conn, row.place, &scan).await?;
+            let Some((last, _)) = secrets.last() else { return Ok(resealed) };
+            scan.resume_after(last);
+            let mut changes = Vec::new();
+            for (name, mut record) in secrets {
+                if !keys.current.has_sealed(&record.value) {
+                    let owner = Owner { tenant: row.place.tenant, install, name: &name };
+                    let plain = keys.open(&owner, &record.value);
+                    let plain = plain.map_err(|cause| {
+                        AdminError::Setup(format!("install {install}: {cause}"))
+                    })?;
+                    // The size stays the same, and so does the usage.
+                    record.value = keys.seal(&owner, &plain)?;
+                    changes
+                        .push(Change { address: Space::secrets().at(name), record: Some(record) });
+                }
+            }
+            rows::store(&mut conn, row.place, &changes).await?;
+            conn.commit().await?;
+            resealed += changes.len() as u64;
+        }
+    }
+}

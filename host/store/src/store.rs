@@ -1,0 +1,73 @@
+use std::{fmt, sync::Arc, time::Duration};
+
+use cubbyhole_rules::Error;
+use governor::{DefaultDirectRateLimiter, RateLimiter};
+
+use crate::{
+    AdminError, Observer, StoreOptions, catalog, commit::Writer, db::Db, migrate, reads::Reader,
+    scope::Scopes, secrets::Keyring,
+};
+
+/// An open database. Clones share its connections.
+///
+/// Nothing caches records, so any number of stores on one database stay strongly consistent.
+#[derive(Clone)]
+pub struct Store(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) db: Db,
+    pub(crate) reader: Arc<Reader>,
+    pub(crate) writer: Arc<Writer>,
+    pub(crate) scopes: Scopes,
+    pub(crate) catalog: catalog::Caches,
+    pub(crate) keyring: Keyring,
+    pub(crate) runner_limit: Option<DefaultDirectRateLimiter>,
+    pub(crate) observer: Option<Arc<dyn Observer>>,
+}
+
+impl Store {
+    /// Connects, and migrates unless the options say not to.
+    pub async fn open(options: StoreOptions) -> Result<Self, AdminError> {
+        let keyring = Keyring::new(options.master_key.clone())?;
+        let db = Db::connect(&options).await?;
+        migrate::prepare(&db, options.migrate).await?;
+        let per_second = options.runner_rate_limit.map(governor::Quota::per_second);
+        Ok(Self(Arc::new(Shared {
+            reader: Reader::new(db.clone()),
+            writer: Writer::new(db.clone(), options.observer.clone()),
+            db,
+            scopes: Scopes::default(),
+            catalog: catalog::Caches::default(),
+            keyring,
+            runner_limit: per_second.map(RateLimiter::direct),
+            observer: options.observer,
+        })))
+    }
+
+    /// Refuses new writes, waits for those that are queued, and closes the idle connections.
+    pub async fn close(&self) {
+        self.0.writer.drain().await;
+        self.0.db.close().await;
+    }
+
+    /// Succeeds if the database answers within the deadline, and is not read-only.
+    pub async fn ping(&self) -> Result<(), Error> {
+        self.0.db.ping().await
+    }
+
+    /// Moves this store's view of the database's clock, for tests.
+    #[doc(hidden)]
+    pub fn advance_clock(&self, by: Duration) {
+        self.0.db.advance_clock(by);
+    }
+
+    pub(crate) fn db(&self) -> &Db {
+        &self.0.db
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Store").field("dialect", &self.0.db.dialect()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,155 @@
+use std::{collections::VecDeque, fmt, time::Duration};
+
+use cubbyhole_rules::engine::{Scan, SpaceKind};
+use secrecy::SecretString;
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::{
+    format::{FORMAT, Header, Line, VERSION},
+    passphrase::Derivation,
+};
+use crate::{
+    AdminError, Store,
+    catalog::{InstallRow, ledger, no_install},
+    db::Conn,
+    error::internal,
+    rows::{self, Place},
+    secrets::{Cipher, Keys, Owner},
+};
+
+const ROWS_AT_ONCE: usize = 128;
+/// How long the snapshot waits for a reader that has stopped.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+/// What to export.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ExportOptions {
+    /// With one, secrets are exported too, encrypted under it.
+    pub passphrase: Option<SecretString>,
+}
+
+/// An export under way: JSON Lines from one snapshot, in constant memory.
+pub struct Export {
+    /// None once the closing line is written.
+    snapshot: Option<Conn>,
+    place: Place,
+    scans: VecDeque<Scan>,
+    secrets: Option<(Keys, Cipher)>,
+    pending: Vec<u8>,
+    total: u64,
+    done: u64,
+}
+
+impl Store {
+    /// Starts to export an install, active or archived.
+    pub async fn export(
+        &self,
+        install: Uuid,
+        options: ExportOptions,
+    ) -> Result<Export, AdminError> {
+        let (derivation, cipher) = match options.passphrase {
+            Some(passphrase) => {
+                let derivation = Derivation::new();
+                (Some(derivation.clone()), Some(derivation.cipher(passphrase).await?))
+            }
+            None => (None, None),
+        };
+        let mut conn = self.db().conn().await?.with_timeout(PATIENCE);
+        let tenant = InstallRow::find(&mut conn, install)
+            .await?
+            .ok_or_else(|| no_install(install))?
+            .place
+            .tenant;
+        conn.snapshot().await?;
+        let row = InstallRow::at(&mut conn, tenant, install).await?.filter(|row| !row.is_removed());
+        let row = row.ok_or_else(|| no_install(install))?;
+        let (release, now) = (self.release(&mut conn, row.release).await?, conn.now().await?);
+        let live = ledger::live_usage(&mut conn, row.place, now).await?;
+        let spaces =
+            live.spaces().filter(|space| cipher.is_some() || space.kind() != SpaceKind::Secrets);
+        let scans: VecDeque<Scan> =
+            spaces.map(|space| Scan::all(space.clone(), ROWS_AT_ONCE)).collect();
+        let cipher =
+            cipher.filter(|_| scans.iter().any(|scan| scan.space.kind() == SpaceKind::Secrets));
+        let mut export = Export {
+            snapshot: Some(conn),
+            place: row.place,
+            total: scans.iter().map(|scan| live.of(&scan.space).keys).sum(),
+            scans,
+            secrets: cipher
+                .map(|cipher| self.0.keyring.keys().map(|keys| (keys, cipher)))
+                .transpose()?,
+            pending: Vec::new(),
+            done: 0,
+        };
+        export.push(&Header {
+            format: FORMAT.into(),
+            version: VERSION,
+            extension: Some(release.manifest().full_name()),
+            extension_version: Some(release.manifest().version.clone()),
+            exported_at: Some(now),
+            secrets: derivation,
+        })?;
+        Ok(export)
+    }
+}
+
+impl Export {
+    /// The next whole lines, or none after the last. After an error the export is over, and it
+    /// has no closing line, so an import refuses it.
+    pub async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>, AdminError> {
+        let Some(mut conn) = self.snapshot.take() else { return Ok(None) };
+        while let Some(mut scan) = self.scans.pop_front() {
+            let rows = rows::scan(&mut conn, self.place, &scan).await?;
+            let Some((last, _)) = rows.last() else { continue };
+            scan.resume_after(last);
+            for (key, mut record) in rows {
+                if let (SpaceKind::Secrets, Some((keys, cipher))) =
+                    (scan.space.kind(), &self.secrets)
+                {
+                    let owner = Owner {
+                        tenant: self.place.tenant,
+                        install: self.place.install,
+                        name: &key,
+                    };
+                    record.value =
+                        cipher.seal(key.as_bytes(), &keys.open(&owner, &record.value)?)?;
+                }
+                if let Some(line) = Line::of(scan.space.kind(), key, &record) {
+                    self.push(&line)?;
+                    self.done += 1;
+                }
+            }
+            self.scans.push_front(scan);
+            self.snapshot = Some(conn);
+            return Ok(Some(std::mem::take(&mut self.pending)));
+        }
+        conn.end().await;
+        self.push(&Line::closing(self.done))?;
+        Ok(Some(std::mem::take(&mut self.pending)))
+    }
+
+    /// The rows to export. Those that expire meanwhile are left out.
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
+    /// The rows exported so far.
+    pub fn done(&self) -> u64 {
+        self.done
+    }
+
+    fn push(&mut self, line: &impl Serialize) -> Result<(), AdminError> {
+        serde_json::to_writer(&mut self.pending, line).map_err(internal)?;
+        self.pending.push(b'\n');
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Export {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Export").field("done", &self.done).finish_non_exhaustive()
+    }
+}

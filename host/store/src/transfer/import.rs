@@ -1,0 +1,298 @@
+//! An import stages its rows under a new epoch, which no reader sees. One short transaction
+//! then points the install at it.
+
+use std::{collections::HashMap, io::Read};
+
+use cubbyhole_rules::{
+    Action, Allowance, Denial, Error, Guard, Put, Stamp, Step, Timestamp,
+    engine::{Change, Draft, Policy, Scan, Space, Usage, Write},
+    limits,
+};
+use secrecy::SecretString;
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::{
+    format::{self, Entry, FORMAT, Header, Line, VERSION},
+    lines::{Lines, NumberedLine, at_line},
+};
+use crate::{
+    AdminError, InstallState, Store,
+    catalog::{InstallRow, ledger},
+    db::Conn,
+    rows::{self, Place, Wanted},
+    secrets::{Cipher, Owner},
+    sweep::{self, Job},
+};
+
+/// How to import.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ImportOptions {
+    /// Replace what the install holds. Its secrets stay if the export was made without any.
+    pub replace: bool,
+    /// The passphrase of an export that has secrets.
+    pub passphrase: Option<SecretString>,
+}
+
+/// What an import brought in.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Imported {
+    /// Records.
+    pub records: u64,
+    /// Objects.
+    pub objects: u64,
+    /// Settings.
+    pub settings: u64,
+    /// Secrets.
+    pub secrets: u64,
+    /// Records that were left out, because they have expired since the export.
+    pub expired: u64,
+}
+
+struct Import<'a> {
+    store: &'a Store,
+    job: &'a Job,
+    replace: bool,
+    /// Set if the file has the install's secrets.
+    cipher: Option<Cipher>,
+    usage: Usage,
+    counts: Imported,
+    lines: u64,
+    is_closed: bool,
+}
+
+/// One of the job's transactions.
+struct Round {
+    conn: Conn,
+    row: InstallRow,
+    policy: Policy,
+    /// The tenant's allowance without what the install holds now.
+    others: Allowance,
+}
+
+impl Store {
+    /// Loads an export into an install, all or nothing. Revisions, times and expiry survive,
+    /// and etags are new. The file may be UTF-8 or UTF-16.
+    pub async fn import(
+        &self,
+        install: Uuid,
+        file: impl Read + Send + 'static,
+        options: ImportOptions,
+    ) -> Result<Imported, AdminError> {
+        let tenant = self.find_install(&install.to_string()).await?.tenant_id;
+        let mut lines = Lines::open(file).await?;
+        let mut batch = lines.batch().await?;
+        if batch.is_empty() {
+            return Err(Error::invalid("the file is empty").into());
+        }
+        let first = batch.remove(0);
+        let cipher =
+            read_header(&first.text, options.passphrase).await.map_err(at_line(first.number))?;
+        self.delete_expired(tenant).await?;
+
+        let job = Job::begin(self, install, None).await?;
+        let (usage, counts) = Default::default();
+        let replace = options.replace;
+        let mut import = Import {
+            store: self,
+            job: &job,
+            replace,
+            cipher,
+            usage,
+            counts,
+            lines: 0,
+            is_closed: false,
+        };
+        let imported = async move {
+            loop {
+                import.stage(&batch).await?;
+                batch = lines.batch().await?;
+                if batch.is_empty() {
+                    break;
+                }
+            }
+            if !import.is_closed {
+                let cause =
+                    Error::invalid("the file ends here, with no closing count, so it is cut off");
+                return Err(at_line(lines.number())(cause));
+            }
+            import.publish().await
+        }
+        .await;
+        job.conclude(imported).await
+    }
+}
+
+async fn read_header(
+    line: &str,
+    passphrase: Option<SecretString>,
+) -> Result<Option<Cipher>, Error> {
+    #[derive(serde::Deserialize)]
+    struct Kind {
+        format: Option<String>,
+        version: Option<u64>,
+    }
+    match format::parse(line)? {
+        Kind { format: Some(format), version: Some(VERSION) } if format == FORMAT => {}
+        Kind { format: Some(format), version: Some(version) } if format == FORMAT => {
+            return Err(Error::Invalid(format!(
+                "the export has format version {version}, and this release reads {VERSION}; upgrade Cubbyhole"
+            )));
+        }
+        _ => return Err(Error::invalid("this is not the first line of a Cubbyhole export")),
+    }
+    match (format::parse::<Header>(line)?.secrets, passphrase) {
+        (Some(derivation), Some(passphrase)) => derivation.cipher(passphrase).await.map(Some),
+        (Some(_), None) => {
+            Err(Error::invalid("the export has secrets, so it needs its passphrase"))
+        }
+        (None, _) => Ok(None),
+    }
+}
+
+impl Import<'_> {
+    async fn round(&self) -> Result<Round, AdminError> {
+        let (mut conn, row, tenant) = self.job.step().await?;
+        if row.state == InstallState::Archived {
+            return Err(Error::Unauthorized(Denial::Archived).into());
+        }
+        let is_replaced = |space: &Space| self.cipher.is_some() || *space != Space::secrets();
+        if !self.replace && row.usage.spaces().any(is_replaced) {
+            let keys = row.usage.total().keys;
+            return Err(AdminError::NeedsConsent(format!(
+                "the install is not empty (keys: {keys}), and an import would replace what it holds"
+            )));
+        }
+        let policy = row.policy(&*self.store.release(&mut conn, row.release).await?).for_operator();
+        let others = Allowance { used: tenant.used - row.usage.total(), ..tenant.allowance() };
+        Ok(Round { conn, row, policy, others })
+    }
+
+    async fn stage(&mut self, batch: &[NumberedLine]) -> Result<(), AdminError> {
+        let Round { mut conn, row, policy, others } = self.round().await?;
+        let (place, now) = (Place { epoch: self.job.id, ..row.place }, conn.now().await?);
+        let mut staged = Vec::with_capacity(batch.len());
+        for NumberedLine { number, text } in batch {
+            let read = self.read_line(text, &policy, place, now).map_err(at_line(*number))?;
+            staged.extend(read.map(|(write, stamp)| (*number, write, stamp)));
+        }
+        let addresses = staged.iter().filter_map(|(_, write, _)| write.address());
+        let wanted: Vec<_> =
+            addresses.map(|address| Wanted { place, address, whole: false }).collect();
+        let mut tenant = Allowance { used: others.used + self.usage.total(), ..others };
+        let mut draft = Draft::new(now, std::mem::take(&mut self.usage));
+        let mut stamps = HashMap::new();
+        for ((number, write, stamp), (wanted, earlier)) in
+            staged.iter().zip(wanted.iter().zip(rows::get(&mut conn, &wanted).await?))
+        {
+            if stamps.insert(wanted.address, *stamp).is_some() || earlier.is_some() {
+                return Err(at_line(*number)(Error::invalid("an earlier line has the same key")));
+            }
+            let verdict = draft.apply(write, &policy, &mut tenant, &mut rows::new_etag);
+            verdict.map(drop).map_err(|refusal| at_line(*number)(refusal.error.into()))?;
+        }
+        let mut changes;
+        (self.usage, changes) = draft.finish();
+        for Change { address, record } in &mut changes {
+            if let (Some(record), Some(stamp)) = (record, stamps.get(address)) {
+                record.stamp = *stamp;
+            }
+        }
+        rows::store(&mut conn, place, &changes).await?;
+        Ok(conn.commit().await?)
+    }
+
+    /// The write that a line stands for, by the same rules as any other.
+    fn read_line(
+        &mut self,
+        text: &str,
+        policy: &Policy,
+        place: Place,
+        now: Timestamp,
+    ) -> Result<Option<(Write, Stamp)>, Error> {
+        if self.is_closed {
+            return Err(Error::invalid("there is more after the closing count"));
+        }
+        let line: Line = format::parse(text)?;
+        if let Some(count) = line.count {
+            self.is_closed = true;
+            if count != self.lines {
+                let lines = self.lines;
+                return Err(Error::Invalid(format!(
+                    "the closing count is {count}, and {lines} lines came before it"
+                )));
+            }
+            return Ok(None);
+        }
+        self.lines += 1;
+        let (entry, stamp) = (line.entry()?, line.stamp()?);
+        if stamp.is_expired(now) {
+            self.counts.expired += 1;
+            return Ok(None);
+        }
+        let write = match entry {
+            Entry::Record { namespace, key } => {
+                self.counts.records += 1;
+                let put = Put::new(line.value()?).metadata(line.metadata()?);
+                policy.transact(&[Step::new(namespace, key, Action::Put(put))])?
+            }
+            Entry::Object { object_type, id } => {
+                self.counts.objects += 1;
+                policy.create_object(object_type, id, &line.json_value()?)?
+            }
+            Entry::Setting(name) => {
+                self.counts.settings += 1;
+                let value = line.value()?;
+                Write::default().and_put(
+                    policy.stored_setting(name, &value)?,
+                    Guard::None,
+                    Put::new(value),
+                )
+            }
+            Entry::Secret(name) => {
+                self.counts.secrets += 1;
+                let sealed = line.value()?;
+                let plain =
+                    self.cipher.as_ref().and_then(|cipher| cipher.open(name.as_bytes(), &sealed));
+                let plain = plain.ok_or_else(|| {
+                    Error::invalid("the secret does not decrypt: the passphrase is wrong, or the line was changed")
+                })?;
+                let owner = Owner { tenant: place.tenant, install: place.install, name };
+                policy.set_secret(name, &plain, || {
+                    self.store.0.keyring.keys_or_create()?.seal(&owner, &plain)
+                })?
+            }
+        };
+        Ok(Some((write, stamp)))
+    }
+
+    async fn publish(mut self) -> Result<Imported, AdminError> {
+        let Round { mut conn, mut row, policy, others } = self.round().await?;
+        let place = Place { epoch: self.job.id, ..row.place };
+        if self.cipher.is_none() {
+            let space = Space::secrets();
+            let secrets =
+                rows::scan(&mut conn, row.place, &Scan::all(space.clone(), limits::SECRETS))
+                    .await?;
+            let keep = |(name, record): (String, _)| Change {
+                address: space.at(name),
+                record: Some(record),
+            };
+            rows::store(&mut conn, place, &secrets.into_iter().map(keep).collect::<Vec<_>>())
+                .await?;
+            self.usage.add(&space, row.usage.of(&space));
+        }
+        // Quotas and the tenant's other installs may have moved since the lines were staged.
+        Draft::check_room(&self.usage, &policy, &others)?;
+        ledger::set_tenant_usage(&mut conn, place.tenant, others.used + self.usage.total()).await?;
+
+        // The clean-up waits for this, so the import returns once every runner reads the new rows.
+        row.cleanup_at = Some(sweep::after_stale_reads(&mut conn).await?);
+        (row.place, row.usage, row.upkeep) = (place, self.usage, Default::default());
+        self.store.commit_install(conn, row).await?;
+        self.store.clean_up_or_leave(place).await;
+        Ok(self.counts)
+    }
+}

@@ -1,0 +1,12 @@
+//! An install's data as JSON Lines: export, import and seed.
+
+mod export;
+mod format;
+mod import;
+mod lines;
+mod passphrase;
+mod seed;
+
+pub use export::{Export, ExportOptions};
+pub use import::{ImportOptions, Imported};
+pub use seed::Seeded;
