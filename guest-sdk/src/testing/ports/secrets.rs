@@ -2,7 +2,7 @@ use super::{was_deleted, write_one};
 use crate::{host::wit::Error, testing::state};
 
 /// What the host's encryption adds to a secret.
-const SEAL_BYTES: usize = 28;
+const SEAL_BYTES: usize = 37;
 
 /// Encrypts nothing, but takes the same room, so that quotas fill as they do in the host.
 pub(in crate::testing) fn seal(secret: &[u8]) -> Vec<u8> {
