@@ -1,1 +1,5 @@
-//! One storage suite over Postgres, SQLite and the SDK's test double.
+//! The conformance suite is in `tests/`. This library runs the examples of the SDK's manual page.
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust-sdk.md")]
+struct Manual;

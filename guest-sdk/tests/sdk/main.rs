@@ -1,0 +1,11 @@
+//! What the SDK adds to the ports. The conformance suite covers the ports themselves.
+
+mod double;
+mod functions;
+mod retries;
+mod transactions;
+mod values;
+
+use cubbyhole_sdk::Namespace;
+
+const NUMBERS: Namespace<i64> = Namespace::new("numbers");
