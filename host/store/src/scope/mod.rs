@@ -109,7 +109,14 @@ impl Scope {
         &self,
         plan: impl FnOnce(&Policy) -> Result<Vec<Address>, Error>,
     ) -> Result<Vec<Option<Record>>, Error> {
-        let admitted = self.admit().await?;
+        self.read_admitted(self.admit().await?, plan).await
+    }
+
+    async fn read_admitted(
+        &self,
+        admitted: Admitted,
+        plan: impl FnOnce(&Policy) -> Result<Vec<Address>, Error>,
+    ) -> Result<Vec<Option<Record>>, Error> {
         let addresses = plan(self.policy(&admitted.binding))?;
         let read = self.store.0.reader.get(admitted.binding.place, addresses);
         let (addresses, found) = admitted.within(read).await?;

@@ -38,6 +38,35 @@ impl Scope {
         .await
     }
 
+    /// As [`Scope::get_many`], but each key is a get of its own to the rate limits, the log and
+    /// the observer. Keys past a rate limit are refused, and those before it are read.
+    pub async fn get_each(
+        &self,
+        namespace: &str,
+        keys: &[impl AsRef<str> + Sync],
+    ) -> Vec<Result<Option<Record>, Error>> {
+        let started = Instant::now();
+        let read = async {
+            let admitted = self.enter().await?;
+            let refusal = (0..keys.len())
+                .find_map(|index| self.check_rate(&admitted.binding).err().map(|why| (index, why)));
+            let allowed = match &refusal {
+                Some((0, why)) => return Err(why.clone()),
+                Some((index, _)) => &keys[..*index],
+                None => keys,
+            };
+            let plan = |policy: &Policy| policy.get_many(namespace, allowed);
+            let found = self.read_admitted(admitted, plan).await?.into_iter().map(Ok);
+            let refused = refusal.map(|(index, why)| vec![Err(why); keys.len() - index]);
+            Ok(found.chain(refused.unwrap_or_default()).collect())
+        };
+        let results: Vec<_> = read.await.unwrap_or_else(|error| vec![Err(error); keys.len()]);
+        for (key, result) in keys.iter().zip(&results) {
+            self.report("get", (namespace, key.as_ref()), started, result.as_ref().err().cloned());
+        }
+        results
+    }
+
     /// One page of a namespace, from one snapshot.
     pub async fn list(&self, namespace: &str, query: &ListQuery) -> Result<Page, Error> {
         let list =
