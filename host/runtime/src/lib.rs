@@ -1,1 +1,46 @@
 //! Cubbyhole's wasmtime host: runs a component, bound to its install.
+//!
+//! A [`Runtime`] compiles each component once, and gives each call an instance whose imports
+//! reach one [`Scope`](cubbyhole_store::Scope) and nothing else.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! use cubbyhole_runtime::{CallOptions, Runtime, RuntimeOptions};
+//! use cubbyhole_store::{Store, StoreOptions};
+//!
+//! let store = Store::open(StoreOptions::new("sqlite:platform.db")).await?;
+//! let install = store.find_install("acme/counter").await?;
+//! let scope = store.scope(install.id).await?.ok_or("it was just removed")?;
+//!
+//! let runtime = Runtime::new(store, RuntimeOptions::default())?;
+//! let answer = runtime.call(&scope, "increment", b"", CallOptions::default()).await?;
+//! # Ok(()) }
+//! ```
+
+mod code;
+mod engine;
+mod error;
+mod exports;
+mod failure;
+mod guest;
+mod imports;
+mod instance;
+pub mod limits;
+mod memory;
+mod options;
+mod output;
+mod runtime;
+mod scheduler;
+mod slots;
+mod streams;
+mod ticker;
+mod turns;
+
+pub use code::{Inspection, MANIFEST_SECTION};
+pub use error::{Busy, CallError, Fault, Limit, SetupError, Trap};
+pub use exports::{Export, Exports, ResponseBody};
+pub use guest::Guest;
+pub use options::{CallOptions, Observer, RuntimeOptions};
+pub use output::{Level, Sink, Source};
+pub use runtime::{Runtime, Stats};
+pub use wasmtime;

@@ -1,0 +1,53 @@
+//! `cubbyhole:extension/handler`.
+
+use cubbyhole_rules::Error;
+use cubbyhole_store::Scope;
+
+use crate::{
+    CallError, CallOptions, Export, Limit, Runtime,
+    instance::{Instance, Lease},
+    limits,
+    output::cut,
+};
+
+pub(super) type Params = (String, Vec<u8>);
+pub(super) type Results = (Result<Vec<u8>, String>,);
+
+impl Runtime {
+    /// Calls a function of the install's handler. Dropping the future stops the guest.
+    pub async fn call(
+        &self,
+        scope: &Scope,
+        function: &str,
+        input: &[u8],
+        options: CallOptions,
+    ) -> Result<Vec<u8>, CallError> {
+        Error::check_size("function name", function.len(), limits::FUNCTION_BYTES)?;
+        Error::check_size("input", input.len(), limits::INPUT_BYTES)?;
+        self.run(scope, Export::Handler, options, |lease| {
+            Box::pin(answer(lease, (function.to_owned(), input.to_vec())))
+        })
+        .await
+    }
+}
+
+async fn answer(mut lease: Lease, params: Params) -> Result<Vec<u8>, CallError> {
+    let called = invoke(&mut lease.instance, params).await;
+    let (answer,) = called.map_err(|error| lease.explain(&error))?;
+    lease.release();
+    match answer {
+        Ok(output) if output.len() <= limits::OUTPUT_BYTES => Ok(output),
+        Ok(_) => Err(CallError::Limit(Limit::Output(limits::OUTPUT_BYTES))),
+        Err(message) => Err(CallError::Failed(cut(&message, limits::LINE_BYTES).into_owned())),
+    }
+}
+
+async fn invoke(instance: &mut Instance, params: Params) -> wasmtime::Result<Results> {
+    let started = instance.start().await?;
+    let Instance { store, compiled, functions, .. } = instance;
+    let handle = match &mut functions.handler {
+        Some(known) => known,
+        unknown => unknown.insert(compiled.entries.function(Export::Handler, started, store)?),
+    };
+    handle.call_async(store, params).await
+}

@@ -1,0 +1,76 @@
+//! Reads wasmtime's errors: what stopped a guest, and whose fault it was.
+
+use cubbyhole_rules::text::printable;
+use wasmtime::{PoolConcurrencyLimitError, WasmBacktrace, component::ResourceTableError};
+use wasmtime_wasi::I32Exit;
+
+use crate::{Busy, CallError, Limit, Trap, error::internal, limits, output::cut};
+
+const CAUSE_BYTES: usize = limits::KIB;
+const FRAME_BYTES: usize = 300;
+
+// wasmtime has no public types for these two. The tests of the limits notice a change of wording.
+const FUEL_EXHAUSTED: &str = "fuel allocated for hostcalls";
+const HANDLES_EXHAUSTED: &str = "store handle limit exceeded";
+
+/// What a guest last said on standard error.
+pub(crate) enum LastWords {
+    Panic(String),
+    Line(String),
+}
+
+/// The status that the guest passed to `exit`, if that is what stopped it.
+pub(crate) fn exit_status(error: &wasmtime::Error) -> Option<u8> {
+    error.downcast_ref::<I32Exit>().map(|exit| u8::try_from(exit.0).unwrap_or(u8::MAX))
+}
+
+pub(crate) fn explain(error: &wasmtime::Error, last_words: Option<LastWords>) -> CallError {
+    let frames = error.downcast_ref::<WasmBacktrace>();
+    let trap = error.downcast_ref::<wasmtime::Trap>();
+    let cause = error.root_cause().to_string();
+
+    if let Some(limit) = error.downcast_ref::<Limit>() {
+        return CallError::Limit(*limit);
+    } else if trap == Some(&wasmtime::Trap::StackOverflow) {
+        return CallError::Limit(Limit::Stack(limits::STACK_BYTES));
+    } else if let Some(ResourceTableError::Full) = error.downcast_ref() {
+        return CallError::Limit(Limit::Handles(limits::HANDLES));
+    } else if cause.contains(HANDLES_EXHAUSTED) {
+        return CallError::Limit(Limit::Handles(limits::COMPONENT_HANDLES));
+    } else if cause.contains(FUEL_EXHAUSTED) {
+        // With no guest function on the stack, it was the answer that was being copied.
+        return CallError::Limit(match frames {
+            Some(_) => Limit::Arguments(limits::ARGUMENT_BYTES),
+            None => Limit::Output(limits::OUTPUT_BYTES),
+        });
+    } else if error.is::<PoolConcurrencyLimitError>() {
+        return CallError::Busy(Busy::Runner);
+    } else if frames.is_none() && is_system_failure(error) {
+        return internal(error).into();
+    }
+
+    let cause = match exit_status(error) {
+        Some(status) => format!("it exited with status {status}"),
+        None => cut(cause.trim_start_matches("wasm trap: "), CAUSE_BYTES).into_owned(),
+    };
+    let message = match last_words {
+        Some(LastWords::Panic(panic)) => panic,
+        Some(LastWords::Line(line)) => format!("{cause}; it last printed: {line}"),
+        None => cause,
+    };
+    CallError::Trap(Trap { message, backtrace: frames.map(function_names).unwrap_or_default() })
+}
+
+/// Whether the system refused the host something, such as a mapping for an instance.
+fn is_system_failure(error: &wasmtime::Error) -> bool {
+    error.is::<wasmtime::OutOfMemory>()
+        || error.chain().any(|cause| cause.to_string().contains("(os error "))
+}
+
+/// Only a backtrace's display demangles names. Its lines read `  3: 0x1f2 - module!function`.
+fn function_names(backtrace: &WasmBacktrace) -> Vec<String> {
+    let shown = backtrace.to_string();
+    let names = shown.lines().filter_map(|line| Some(line.split_once('!')?.1));
+    let names = names.take(backtrace.frames().len());
+    names.map(|name| printable(&cut(name, FRAME_BYTES)).into_owned()).collect()
+}

@@ -1,0 +1,162 @@
+use std::{sync::Arc, time::Instant};
+
+use cubbyhole_store::Scope;
+use tokio::{io::AsyncRead, sync::Semaphore};
+use wasmtime::component::ResourceTable;
+use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView, cli::AsyncStdinStream};
+use wasmtime_wasi_http::{
+    WasiHttpCtx, WasiHttpCtxView, WasiHttpView,
+    p2::{body::HostOutgoingBody, types::HostResponseOutparam},
+};
+
+use crate::{
+    CallOptions, Source,
+    failure::LastWords,
+    imports::{Buckets, Network},
+    limits,
+    memory::MemoryBudget,
+    output::{LogRate, Output},
+    streams::Stream,
+};
+
+/// What the host holds for one instance: the data of its wasmtime store.
+///
+/// An import that the embedder adds gets it from `store.data()`.
+pub struct Guest {
+    pub(crate) context: Context,
+    pub(crate) memory: MemoryBudget,
+    pub(crate) table: ResourceTable,
+    pub(crate) buckets: Buckets,
+    /// Made on first use, since many calls use no WASI at all.
+    wasi: Option<WasiCtx>,
+    http: WasiHttpCtx,
+}
+
+/// What all instances share.
+pub(crate) struct Services {
+    pub(crate) memory_bytes: usize,
+    pub(crate) log_rate: Arc<LogRate>,
+    pub(crate) network: Network,
+}
+
+/// What changes from one call to the next.
+pub(crate) struct Call {
+    pub(crate) scope: Scope,
+    pub(crate) deadline: Instant,
+    pub(crate) options: CallOptions,
+}
+
+/// The part of a [`Guest`] that `wasi:http` borrows beside the resource table.
+pub(crate) struct Context {
+    pub(crate) services: Arc<Services>,
+    pub(crate) call: Call,
+    pub(crate) connections: Option<Arc<Semaphore>>,
+    /// Made on first use. A warm guest holds on to its streams, so it lasts as the instance does.
+    output: Option<Output>,
+}
+
+impl Context {
+    pub(crate) fn output(&mut self) -> &Output {
+        self.output.get_or_insert_with(|| {
+            let log_rate = self.services.log_rate.clone();
+            Output::new(self.call.scope.binding(), log_rate, self.call.options.clone())
+        })
+    }
+}
+
+impl Guest {
+    /// The install that this instance is bound to.
+    pub fn scope(&self) -> &Scope {
+        &self.context.call.scope
+    }
+
+    pub(crate) fn new(services: Arc<Services>, call: Call) -> Self {
+        let mut table = ResourceTable::new();
+        table.set_max_capacity(limits::HANDLES);
+        Self {
+            memory: MemoryBudget::new(services.memory_bytes),
+            context: Context { services, call, connections: None, output: None },
+            table,
+            buckets: Buckets::default(),
+            wasi: None,
+            http: WasiHttpCtx::new(),
+        }
+    }
+
+    /// Readies a warm instance for another call of its install.
+    pub(crate) fn begin_call(&mut self, call: Call) {
+        assert_eq!(call.scope.install_id(), self.scope().install_id());
+        if let Some(output) = &self.context.output {
+            output.begin_call(call.options.clone());
+        }
+        self.context.call = call;
+    }
+
+    /// Delivers unfinished lines, and lets go of the caller's sink.
+    pub(crate) fn end_call(&mut self) {
+        self.context.call.options = CallOptions::default();
+        if let Some(output) = &self.context.output {
+            output.end_call();
+        }
+    }
+
+    pub(crate) fn last_words(&mut self) -> Option<LastWords> {
+        self.context.output.as_ref()?.last_words()
+    }
+
+    /// A guest that leaks is replaced before the leak can fail a call. One that left a message
+    /// unfinished must go too, since its reader waits until it does.
+    pub(crate) fn is_fit_for_reuse(&mut self) -> bool {
+        !self.memory.is_nearly_spent()
+            && self.table.iter_mut().enumerate().all(|(count, resource)| {
+                count < limits::HANDLES / 2
+                    && !resource.is::<HostOutgoingBody>()
+                    && !resource.is::<HostResponseOutparam>()
+            })
+    }
+
+    pub(crate) fn set_command_line(
+        &mut self,
+        program: &str,
+        args: &[String],
+        stdin: impl AsyncRead + Send + Sync + 'static,
+    ) {
+        self.context.output().answer_on_stdout();
+        let mut wasi = sandbox(&mut self.context);
+        self.wasi = Some(wasi.arg(program).args(args).stdin(AsyncStdinStream::new(stdin)).build());
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        self.end_call();
+    }
+}
+
+/// WASI with clocks, randomness and output, and no files, environment or sockets.
+fn sandbox(context: &mut Context) -> WasiCtxBuilder {
+    let output = context.output();
+    let mut wasi = WasiCtx::builder();
+    wasi.stdout(Stream::new(output.clone(), Source::Stdout))
+        .stderr(Stream::new(output.clone(), Source::Stderr))
+        .max_random_size(limits::RANDOM_BYTES as u64)
+        .allow_tcp(false)
+        .allow_udp(false)
+        .allow_ip_name_lookup(false);
+    wasi
+}
+
+#[doc(hidden)]
+impl WasiView for Guest {
+    fn ctx(&mut self) -> WasiCtxView<'_> {
+        let ctx = self.wasi.get_or_insert_with(|| sandbox(&mut self.context).build());
+        WasiCtxView { ctx, table: &mut self.table }
+    }
+}
+
+#[doc(hidden)]
+impl WasiHttpView for Guest {
+    fn http(&mut self) -> WasiHttpCtxView<'_> {
+        WasiHttpCtxView { ctx: &mut self.http, table: &mut self.table, hooks: &mut self.context }
+    }
+}

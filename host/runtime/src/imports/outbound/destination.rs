@@ -1,0 +1,88 @@
+//! Whether a request may go out, and to which addresses.
+
+use std::net::{IpAddr, SocketAddr};
+
+use cubbyhole_rules::{Capability, text::quoted};
+use cubbyhole_store::Scope;
+use http::{Method, Uri, uri::Scheme};
+use wasmtime_wasi_http::Error;
+
+use super::{Network, address::is_public};
+
+/// A host that the install may reach. Only these addresses were checked, so the name must not
+/// be looked up again.
+pub(super) struct Destination {
+    pub(super) host: String,
+    pub(super) addresses: Vec<SocketAddr>,
+    pub(super) is_secure: bool,
+}
+
+/// An error code for the guest, and the reason for its log.
+pub(super) struct Refusal {
+    pub(super) error: Error,
+    pub(super) reason: String,
+}
+
+impl Refusal {
+    fn new(error: Error, reason: impl ToString) -> Self {
+        Self { error, reason: reason.to_string() }
+    }
+
+    fn denied(reason: impl ToString) -> Self {
+        Self::new(Error::HttpRequestDenied, reason)
+    }
+}
+
+impl Destination {
+    pub(super) async fn find(
+        scope: &Scope,
+        network: &Network,
+        method: &Method,
+        uri: &Uri,
+    ) -> Result<Self, Refusal> {
+        let binding = scope.current().await.map_err(Refusal::denied)?;
+        binding.require(Capability::Http).map_err(Refusal::denied)?;
+        if method == Method::CONNECT {
+            return Err(Refusal::denied("CONNECT would open a tunnel"));
+        }
+
+        let is_secure = uri.scheme() == Some(&Scheme::HTTPS);
+        let (host, port) = host_and_port(uri, is_secure).ok_or_else(|| {
+            Refusal::new(Error::HttpRequestUriInvalid, "its authority is not HOST or HOST:PORT")
+        })?;
+        if !binding.manifest().http.allowed_hosts.iter().any(|entry| entry.allows(host, port)) {
+            let asked = quoted(&format!("{host}:{port}"));
+            return Err(Refusal::denied(format!("{asked} is not in the manifest's allowed_hosts")));
+        }
+
+        let host = host.trim_start_matches('[').trim_end_matches(']');
+        let addresses = match host.parse::<IpAddr>() {
+            Ok(address) => vec![SocketAddr::new(address, port)],
+            Err(_) => network.resolve(scope.tenant_id(), host, port).await.ok_or_else(|| {
+                let error = Error::DnsError { rcode: None, info_code: None };
+                Refusal::new(error, format!("{} has no address", quoted(host)))
+            })?,
+        };
+        let is_private = addresses.iter().any(|address| !is_public(address.ip()));
+        if is_private && !binding.install.config.allow_private_network {
+            let reason = format!(
+                "{} is on a private network, which the operator has not allowed",
+                quoted(host)
+            );
+            return Err(Refusal::new(Error::DestinationIpProhibited, reason));
+        }
+        Ok(Self { host: host.to_owned(), addresses, is_secure })
+    }
+}
+
+/// The authority becomes the Host header, so it may hold nothing but what is checked here.
+fn host_and_port(uri: &Uri, is_secure: bool) -> Option<(&str, u16)> {
+    let authority = uri.authority()?;
+    let host = authority.host();
+    let port = match authority.as_str().strip_prefix(host)? {
+        "" if is_secure => 443,
+        "" => 80,
+        rest => rest.strip_prefix(':')?.parse().ok()?,
+    };
+    Some((host, port))
+}

@@ -1,0 +1,112 @@
+use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
+
+use crate::{CallError, Export, SetupError, Sink, limits::MIB};
+
+const MOST_INSTANCES: u32 = 10_000;
+const LONGEST_CALL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+
+/// What the operator sets. Start from `default()`.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct RuntimeOptions {
+    /// Bytes in all the memories and tables of an instance together: 128 MiB.
+    pub memory_bytes: usize,
+    /// How long a call may compute, sleep and wait, not counting compilation: 10 s.
+    pub call_time: Duration,
+    /// Bytes in a component file: 128 MiB.
+    pub component_bytes: usize,
+    /// Instance slots, for running and warm instances together: 256.
+    pub instances: u32,
+    /// The slots that one tenant's running calls may take. Without it, half.
+    pub tenant_instances: Option<u32>,
+    /// How long a warm instance waits for its next call: 60 s. Zero keeps none.
+    pub warm_idle: Duration,
+    /// Bytes of compiled code to keep in memory, beside what is in use: 1 GiB.
+    pub compiled_bytes: usize,
+    /// A folder for compiled code. It holds native code, so only this user may write to it.
+    pub cache_dir: Option<PathBuf>,
+    /// Hears of each call and compilation.
+    pub observer: Option<Arc<dyn Observer>>,
+}
+
+impl Default for RuntimeOptions {
+    fn default() -> Self {
+        Self {
+            memory_bytes: 128 * MIB,
+            call_time: Duration::from_secs(10),
+            component_bytes: 128 * MIB,
+            instances: 256,
+            tenant_instances: None,
+            warm_idle: Duration::from_secs(60),
+            compiled_bytes: 1024 * MIB,
+            cache_dir: None,
+            observer: None,
+        }
+    }
+}
+
+impl RuntimeOptions {
+    pub(crate) fn tenant_share(&self) -> u32 {
+        self.tenant_instances.unwrap_or(self.instances.div_ceil(2))
+    }
+
+    pub(crate) fn check(&self) -> Result<(), SetupError> {
+        let (instances, share) = (self.instances, self.tenant_share());
+        let fault = if !(1..=MOST_INSTANCES).contains(&instances) {
+            format!("there can be 1 to {MOST_INSTANCES} instance slots, not {instances}")
+        } else if !(1..=instances).contains(&share) {
+            format!("a tenant's share can be 1 to {instances} instance slots, not {share}")
+        } else if self.call_time.is_zero() || self.call_time > LONGEST_CALL {
+            "a call's time limit must be more than zero and at most a year".to_owned()
+        } else {
+            return Ok(());
+        };
+        Err(SetupError(fault))
+    }
+}
+
+impl fmt::Debug for RuntimeOptions {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("RuntimeOptions")
+            .field("memory_bytes", &self.memory_bytes)
+            .field("call_time", &self.call_time)
+            .field("component_bytes", &self.component_bytes)
+            .field("instances", &self.instances)
+            .field("tenant_instances", &self.tenant_instances)
+            .field("warm_idle", &self.warm_idle)
+            .field("compiled_bytes", &self.compiled_bytes)
+            .field("cache_dir", &self.cache_dir)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Hears what the runtime does, for metrics. It is called in line, so it must be quick.
+pub trait Observer: Send + Sync {
+    /// A call ended or was refused. One that its caller cancelled is not reported.
+    fn call(&self, export: Export, took: Duration, error: Option<&CallError>) {
+        let _ = (export, took, error);
+    }
+
+    /// A component was compiled, or read from the disk cache.
+    fn compiled(&self, took: Duration) {
+        let _ = took;
+    }
+}
+
+/// What a caller may add to one call. Start from `default()`.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct CallOptions {
+    /// Tags the guest's lines in the operator's log.
+    pub request_id: Option<Arc<str>>,
+    /// Takes the guest's lines. Without it they go to `tracing`, under the target `guest`.
+    pub sink: Option<Arc<dyn Sink>>,
+}
+
+impl fmt::Debug for CallOptions {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("CallOptions")
+            .field("request_id", &self.request_id)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,305 @@
+//! What a guest logs and prints: split into lines, bounded, and handed on.
+
+use std::{
+    borrow::Cow,
+    collections::HashMap,
+    fmt, mem,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use cubbyhole_rules::text::printable;
+use cubbyhole_store::Binding;
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+use crate::{CallOptions, Limit, error::Size, failure::LastWords, limits};
+
+const LAST_WORDS_BYTES: usize = limits::KIB;
+
+/// Takes the lines of a call, as they come. It is called in line, so it must be quick.
+pub trait Sink: Send + Sync {
+    /// The text is the guest's own, so escape it before it reaches a terminal or a page.
+    fn line(&self, source: Source, text: &str);
+}
+
+impl<F: Fn(Source, &str) + Send + Sync> Sink for F {
+    fn line(&self, source: Source, text: &str) {
+        self(source, text);
+    }
+}
+
+/// Where a guest wrote a line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Source {
+    /// The `log` port or `wasi:logging`. The host also says here why it refused a request.
+    Log(Level),
+    /// Standard output.
+    Stdout,
+    /// Standard error.
+    Stderr,
+}
+
+/// How much a line matters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Level {
+    /// Every step.
+    Trace,
+    /// For the author.
+    Debug,
+    /// For the operator.
+    Info,
+    /// Something may be wrong.
+    Warn,
+    /// Something is wrong.
+    Error,
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Log(level) => level.fmt(out),
+            Self::Stdout => out.pad("stdout"),
+            Self::Stderr => out.pad("stderr"),
+        }
+    }
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            Self::Trace => "trace",
+            Self::Debug => "debug",
+            Self::Info => "info",
+            Self::Warn => "warn",
+            Self::Error => "error",
+        })
+    }
+}
+
+/// The first `bytes` of a text, with a mark if there was more.
+pub(crate) fn cut(text: &str, bytes: usize) -> Cow<'_, str> {
+    if text.len() <= bytes {
+        return Cow::Borrowed(text);
+    }
+    Cow::Owned(format!("{}…", &text[..text.floor_char_boundary(bytes)]))
+}
+
+/// An instance's way out for text.
+#[derive(Clone)]
+pub(crate) struct Output(Arc<Mutex<State>>);
+
+struct State {
+    binding: Arc<Binding>,
+    log_rate: Arc<LogRate>,
+    call: CallState,
+}
+
+#[derive(Default)]
+struct CallState {
+    options: CallOptions,
+    logged: usize,
+    /// Bytes so far, where standard output is a command's answer and no part of its log.
+    answered: Option<usize>,
+    unfinished_stdout: Vec<u8>,
+    unfinished_stderr: Vec<u8>,
+    last_words: Option<LastWords>,
+}
+
+impl Output {
+    pub(crate) fn new(binding: Arc<Binding>, log_rate: Arc<LogRate>, options: CallOptions) -> Self {
+        let call = CallState { options, ..CallState::default() };
+        Self(Arc::new(Mutex::new(State { binding, log_rate, call })))
+    }
+
+    pub(crate) fn begin_call(&self, options: CallOptions) {
+        self.0.lock().call = CallState { options, ..CallState::default() };
+    }
+
+    pub(crate) fn end_call(&self) {
+        let mut state = self.0.lock();
+        state.finish_lines();
+        state.call = CallState::default();
+    }
+
+    pub(crate) fn answer_on_stdout(&self) {
+        self.0.lock().call.answered = Some(0);
+    }
+
+    pub(crate) fn last_words(&self) -> Option<LastWords> {
+        let mut state = self.0.lock();
+        state.finish_lines();
+        state.call.last_words.take()
+    }
+
+    pub(crate) fn log(&self, level: Level, message: &str) -> Result<(), Limit> {
+        let line = cut(message, limits::LINE_BYTES);
+        let mut state = self.0.lock();
+        state.call.charge_log(line.len().max(limits::LINE_MIN_BYTES))?;
+        state.deliver(Source::Log(level), &line);
+        Ok(())
+    }
+
+    /// Takes bytes for standard output or standard error.
+    pub(crate) fn write(&self, source: Source, bytes: &[u8]) -> Result<(), Limit> {
+        let mut state = self.0.lock();
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            let is_answer = state.call.is_answer(source);
+            if is_answer {
+                state.call.charge_answer(piece.len())?;
+            } else {
+                state.call.charge_log(piece.len())?;
+            }
+            let line = state.call.unfinished(source);
+            line.extend_from_slice(piece);
+            if piece.ends_with(b"\n") {
+                let shortfall = limits::LINE_MIN_BYTES.saturating_sub(line.len());
+                state.finish_line(source);
+                if !is_answer {
+                    state.call.charge_log(shortfall)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl CallState {
+    fn is_answer(&self, source: Source) -> bool {
+        source == Source::Stdout && self.answered.is_some()
+    }
+
+    fn unfinished(&mut self, source: Source) -> &mut Vec<u8> {
+        match source {
+            Source::Stdout => &mut self.unfinished_stdout,
+            _ => &mut self.unfinished_stderr,
+        }
+    }
+
+    fn charge_log(&mut self, bytes: usize) -> Result<(), Limit> {
+        self.logged += bytes;
+        if self.logged > limits::LOG_BYTES { Err(Limit::Log(limits::LOG_BYTES)) } else { Ok(()) }
+    }
+
+    fn charge_answer(&mut self, bytes: usize) -> Result<(), Limit> {
+        let answered = self.answered.get_or_insert(0);
+        *answered += bytes;
+        if *answered > limits::OUTPUT_BYTES {
+            return Err(Limit::Output(limits::OUTPUT_BYTES));
+        }
+        Ok(())
+    }
+
+    /// Rust reports a panic as `thread '…' panicked at PLACE:`, the message, and then a note.
+    fn overhear(&mut self, line: &str) {
+        let line = cut(line.trim(), LAST_WORDS_BYTES);
+        if let Some(place) = line.find("panicked at ") {
+            self.last_words = Some(LastWords::Panic(line[place..].to_owned()));
+        } else if line.is_empty() || line.starts_with("note: run with `RUST_BACKTRACE") {
+        } else if let Some(LastWords::Panic(panic)) = &mut self.last_words {
+            if panic.len() < LAST_WORDS_BYTES {
+                panic.extend([" ", &line]);
+            }
+        } else {
+            self.last_words = Some(LastWords::Line(line.into_owned()));
+        }
+    }
+}
+
+impl State {
+    fn finish_lines(&mut self) {
+        for source in [Source::Stdout, Source::Stderr] {
+            if !self.call.unfinished(source).is_empty() {
+                self.finish_line(source);
+            }
+        }
+    }
+
+    fn finish_line(&mut self, source: Source) {
+        let bytes = mem::take(self.call.unfinished(source));
+        let text = String::from_utf8_lossy(&bytes);
+        let line = text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text);
+        if source == Source::Stderr {
+            self.call.overhear(line);
+        }
+        let is_whole = self.call.is_answer(source) && self.call.options.sink.is_some();
+        self.deliver(source, &cut(line, if is_whole { usize::MAX } else { limits::LINE_BYTES }));
+    }
+
+    fn deliver(&self, source: Source, line: &str) {
+        if let Some(sink) = &self.call.options.sink {
+            return sink.line(source, line);
+        }
+        let install = &self.binding.install;
+        macro_rules! emit {
+            ($level:ident, $($message:tt)+) => {
+                tracing::event!(
+                    target: "guest",
+                    tracing::Level::$level,
+                    tenant = %install.tenant,
+                    install = %install.id,
+                    request_id = self.call.options.request_id.as_deref(),
+                    %source,
+                    $($message)+
+                )
+            };
+        }
+        macro_rules! log {
+            ($level:ident) => {
+                if tracing::enabled!(target: "guest", tracing::Level::$level) {
+                    match self.log_rate.admit(install.id, line.len()) {
+                        Admission::Admitted => emit!($level, "{}", printable(line)),
+                        Admission::FirstDropped => emit!(
+                            WARN,
+                            "the install logs over {} a second, so lines are being dropped",
+                            Size(limits::LOG_BYTES_PER_SECOND)
+                        ),
+                        Admission::Dropped => {}
+                    }
+                }
+            };
+        }
+        match source {
+            Source::Log(Level::Trace) => log!(TRACE),
+            Source::Log(Level::Debug) => log!(DEBUG),
+            Source::Log(Level::Info) | Source::Stdout => log!(INFO),
+            Source::Log(Level::Warn) | Source::Stderr => log!(WARN),
+            Source::Log(Level::Error) => log!(ERROR),
+        }
+    }
+}
+
+/// What each install has added to the operator's log in the current second, over all its calls.
+pub(crate) struct LogRate(Mutex<(Instant, HashMap<Uuid, usize>)>);
+
+enum Admission {
+    Admitted,
+    FirstDropped,
+    Dropped,
+}
+
+impl LogRate {
+    pub(crate) fn new() -> Self {
+        Self(Mutex::new((Instant::now(), HashMap::new())))
+    }
+
+    fn admit(&self, install: Uuid, bytes: usize) -> Admission {
+        let (since, installs) = &mut *self.0.lock();
+        if since.elapsed() >= Duration::from_secs(1) {
+            *since = Instant::now();
+            installs.clear();
+        }
+        let logged = installs.entry(install).or_default();
+        if *logged > limits::LOG_BYTES_PER_SECOND {
+            return Admission::Dropped;
+        }
+        *logged += bytes.max(limits::LINE_MIN_BYTES);
+        if *logged > limits::LOG_BYTES_PER_SECOND {
+            Admission::FirstDropped
+        } else {
+            Admission::Admitted
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Who gets an instance slot, and the warm instances that wait in the free ones.
+
+use std::{
+    collections::{HashMap, VecDeque, hash_map::Entry},
+    sync::{Arc, Weak},
+    time::{Duration, Instant},
+};
+
+use cubbyhole_rules::Error;
+use cubbyhole_store::{Binding, Scope};
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
+use uuid::Uuid;
+
+use crate::{Busy, RuntimeOptions, instance::Instance, ticker::Ticker};
+
+/// How often warm instances are checked for an idle spell or a change to their install.
+const REAP_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Slots {
+    total: u32,
+    tenant_share: u32,
+    warm_idle: Duration,
+    ticker: Ticker,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Slots that hold an instance: running, warm or being dropped.
+    taken: u32,
+    running: usize,
+    running_slots: HashMap<Uuid, u32>,
+    /// By install, the longest idle first. No queue is empty.
+    warm: HashMap<Uuid, VecDeque<Warm>>,
+    reaper: Option<JoinHandle<()>>,
+}
+
+struct Warm {
+    instance: Box<Instance>,
+    width: u32,
+    since: Instant,
+}
+
+/// A running call's hold on its slots.
+pub(crate) struct Slot {
+    slots: Arc<Slots>,
+    tenant: Uuid,
+    width: u32,
+    /// Stays in the slots when the call lets go of them.
+    occupant: Option<Box<Instance>>,
+}
+
+impl Slots {
+    pub(crate) fn new(options: &RuntimeOptions, ticker: Ticker) -> Arc<Self> {
+        Arc::new(Self {
+            total: options.instances,
+            tenant_share: options.tenant_share(),
+            warm_idle: options.warm_idle,
+            ticker,
+            state: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn running(&self) -> usize {
+        self.state.lock().running
+    }
+
+    pub(crate) fn warm(&self) -> usize {
+        self.state.lock().warm.values().map(VecDeque::len).sum()
+    }
+
+    /// Takes slots for a fresh instance, from warm ones if none are free.
+    pub(crate) fn take(self: &Arc<Self>, tenant: Uuid, width: u32) -> Result<Slot, Busy> {
+        loop {
+            let mut state = self.state.lock();
+            self.check_share(&state, tenant, width)?;
+            if state.taken + width <= self.total {
+                state.taken += width;
+                return Ok(self.start(&mut state, tenant, width));
+            }
+            let queues = state.warm.iter().map(|(install, queue)| (queue[0].since, *install));
+            let (_, longest_idle) = queues.min().ok_or(Busy::Runner)?;
+            let evicted = state.pop_warm(longest_idle, VecDeque::pop_front);
+            drop(state);
+            self.discard(evicted);
+        }
+    }
+
+    /// Takes a warm instance of the install as it now is, if one waits.
+    pub(crate) fn take_warm(
+        self: &Arc<Self>,
+        binding: &Binding,
+    ) -> Result<Option<(Box<Instance>, Slot)>, Busy> {
+        let (install, tenant) = (binding.install.id, binding.install.tenant_id);
+        loop {
+            let mut state = self.state.lock();
+            let Some(last) = state.warm.get(&install).and_then(VecDeque::back) else {
+                return Ok(None);
+            };
+            self.check_share(&state, tenant, last.width)?;
+            match state.pop_warm(install, VecDeque::pop_back) {
+                Some(warm) if warm.instance.generation() == binding.generation => {
+                    return Ok(Some((warm.instance, self.start(&mut state, tenant, warm.width))));
+                }
+                outdated => {
+                    drop(state);
+                    self.discard(outdated);
+                }
+            }
+        }
+    }
+
+    /// Drops an install's warm instances.
+    pub(crate) fn forget(&self, install: Uuid) {
+        self.discard_where(install, |_| true);
+    }
+
+    fn check_share(&self, state: &State, tenant: Uuid, width: u32) -> Result<(), Busy> {
+        match state.running_slots.get(&tenant) {
+            Some(held) if held + width > self.tenant_share => Err(Busy::Tenant),
+            _ => Ok(()),
+        }
+    }
+
+    fn start(self: &Arc<Self>, state: &mut State, tenant: Uuid, width: u32) -> Slot {
+        *state.running_slots.entry(tenant).or_default() += width;
+        state.running += 1;
+        if state.running == 1 {
+            self.ticker.set_needed(true);
+        }
+        Slot { slots: self.clone(), tenant, width, occupant: None }
+    }
+
+    /// Dropping an instance resets its memory, which is too slow to do under the lock. Its slots
+    /// count as taken until then, so that the pool is never asked for more than it has.
+    fn discard(&self, instances: impl IntoIterator<Item = Warm>) {
+        for Warm { instance, width, .. } in instances {
+            drop(instance);
+            self.state.lock().taken -= width;
+        }
+    }
+
+    fn discard_where(&self, install: Uuid, is_done: impl Fn(&Warm) -> bool) {
+        let mut state = self.state.lock();
+        let Some(queue) = state.warm.remove(&install) else { return };
+        let (done, kept): (VecDeque<_>, _) = queue.into_iter().partition(is_done);
+        if !kept.is_empty() {
+            state.warm.insert(install, kept);
+        }
+        drop(state);
+        self.discard(done);
+    }
+
+    /// A scope for each install with a warm instance. With none, the reaper is dismissed.
+    fn scopes_to_watch(&self) -> Option<Vec<Scope>> {
+        let mut state = self.state.lock();
+        if state.warm.is_empty() {
+            state.reaper = None;
+            return None;
+        }
+        Some(state.warm.values().map(|queue| queue[0].instance.scope().clone()).collect())
+    }
+}
+
+impl State {
+    fn pop_warm(
+        &mut self,
+        install: Uuid,
+        pop: fn(&mut VecDeque<Warm>) -> Option<Warm>,
+    ) -> Option<Warm> {
+        let Entry::Occupied(mut queue) = self.warm.entry(install) else { return None };
+        let warm = pop(queue.get_mut());
+        if queue.get().is_empty() {
+            queue.remove();
+        }
+        warm
+    }
+}
+
+impl Slot {
+    /// Ends the call, and keeps its instance for the install's next.
+    pub(crate) fn keep_warm(mut self, instance: Box<Instance>) {
+        self.occupant = Some(instance);
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        let mut state = self.slots.state.lock();
+        if let Entry::Occupied(mut held) = state.running_slots.entry(self.tenant) {
+            *held.get_mut() -= self.width;
+            if *held.get() == 0 {
+                held.remove();
+            }
+        }
+        state.running -= 1;
+        if state.running == 0 {
+            self.slots.ticker.set_needed(false);
+        }
+
+        let Some(instance) = self.occupant.take() else {
+            state.taken -= self.width;
+            return;
+        };
+        let queue = state.warm.entry(instance.scope().install_id()).or_default();
+        queue.push_back(Warm { instance, width: self.width, since: Instant::now() });
+        if state.reaper.as_ref().is_none_or(JoinHandle::is_finished) {
+            let interval = REAP_INTERVAL.min(self.slots.warm_idle);
+            state.reaper = Some(tokio::spawn(reap(Arc::downgrade(&self.slots), interval)));
+        }
+    }
+}
+
+/// Drops the warm instances that no call will come for.
+async fn reap(slots: Weak<Slots>, interval: Duration) {
+    loop {
+        tokio::time::sleep(interval).await;
+        let Some(slots) = slots.upgrade() else { return };
+        let Some(scopes) = slots.scopes_to_watch() else { return };
+        let checks = scopes.iter().map(|scope| async {
+            let current = scope.current().await;
+            slots.discard_where(scope.install_id(), |warm| {
+                let is_outdated = match &current {
+                    Ok(binding) => warm.instance.generation() < binding.generation,
+                    Err(error) => matches!(error, Error::Unauthorized(_)),
+                };
+                is_outdated || warm.since.elapsed() >= slots.warm_idle
+            });
+        });
+        futures::future::join_all(checks).await;
+    }
+}
