@@ -1,0 +1,133 @@
+//! Trying a function, with its log lines in the answer.
+
+use std::{sync::Arc, time::Instant};
+
+use axum::extract::{Request, State};
+use cubbyhole_runtime::{CallError, Source};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    target::{InstallPath, Target},
+    views::{Answer, ok},
+};
+use crate::{
+    app::{App, Shared},
+    http::{
+        body,
+        extract::{Path, Query},
+        failure::{Code, Failure},
+        front::call_options,
+        openapi::Binary,
+        value::{Encoded, Raw},
+    },
+};
+
+pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
+    OpenApiRouter::new().routes(routes!(call))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct CallQuery {
+    /// Give output that is UTF-8 as `outputText`, even if it is JSON.
+    #[serde(default)]
+    text: bool,
+}
+
+/// How a call went. If it is `ok`, one of the output fields is there, and otherwise `error`.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct CallReport {
+    ok: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Value)]
+    output: Option<Raw>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    output_text: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    output_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<Failure>,
+    logs: Vec<LogLine>,
+    milliseconds: f64,
+}
+
+#[derive(Serialize, ToSchema)]
+struct LogLine {
+    /// `trace`, `debug`, `info`, `warn`, `error`, `stdout` or `stderr`.
+    level: String,
+    message: String,
+}
+
+impl LogLine {
+    fn new(source: Source, text: &str) -> Self {
+        let level = match source {
+            Source::Log(level) => level.to_string().to_lowercase(),
+            Source::Stderr => "stderr".to_owned(),
+            _ => "stdout".to_owned(),
+        };
+        Self { level, message: text.to_owned() }
+    }
+}
+
+/// Call a function, and see its log lines.
+///
+/// A call that ran is 200 even if it failed, since its lines then matter most.
+#[utoipa::path(post, path = "/v1/installs/{id}/call/{function}", tag = "installs",
+    params(InstallPath, ("function" = String, Path), CallQuery),
+    request_body(description = "The function's input, as it is.",
+        content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
+    responses((status = 200, description = "How it went.", body = CallReport)))]
+async fn call(
+    State(app): Shared,
+    target: Target,
+    Path((_install, function)): Path<(String, String)>,
+    Query(query): Query<CallQuery>,
+    request: Request,
+) -> Answer<CallReport> {
+    // The runtime bounds the lines of a call.
+    let lines = Arc::new(Mutex::new(Vec::new()));
+    let mut options = call_options(request.headers());
+    options.sink = Some(Arc::new({
+        let lines = lines.clone();
+        move |source: Source, text: &str| lines.lock().push(LogLine::new(source, text))
+    }));
+    let input =
+        body::read(request.into_body(), app.limits.call_body_bytes, app.limits.body_timeout);
+    let input = input.await?;
+
+    let started = Instant::now();
+    let outcome = app.runtime.call(target.own_scope(), &function, &input, options).await;
+    let milliseconds = started.elapsed().as_micros() as f64 / 1000.0;
+    let (output, error) = match outcome {
+        Ok(output) => (Encoded::preferring_text(&output, query.text), None),
+        Err(error) => (Encoded::default(), Some(extension_failure(error)?)),
+    };
+    let logs = std::mem::take(&mut *lines.lock());
+    ok(CallReport {
+        ok: error.is_none(),
+        output: output.json,
+        output_text: output.text,
+        output_base64: output.base64,
+        error,
+        logs,
+        milliseconds,
+    })
+}
+
+/// The failure for the report, if the extension ran. Any other is the request's own.
+fn extension_failure(error: CallError) -> Result<Failure, Failure> {
+    if let CallError::Trap(trap) = &error {
+        let backtrace = trap.backtrace.clone();
+        return Ok(Failure::from(error).with("backtrace", backtrace));
+    }
+    let failure = Failure::from(error);
+    match failure.code {
+        Code::ExtensionError | Code::ExtensionFailed => Ok(failure),
+        _ => Err(failure),
+    }
+}

@@ -1,0 +1,198 @@
+//! The bodies of the routes about installs.
+
+use std::{collections::BTreeMap, num::NonZeroU32};
+
+use cubbyhole_rules::{Grants, Timestamp, UsageReport, Version};
+use cubbyhole_store::{self as store, InstallState, Origin};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
+
+use crate::{
+    admin::views::{Quota, Usage},
+    http::json::present,
+};
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Install {
+    id: Uuid,
+    tenant_id: Uuid,
+    tenant: String,
+    name: String,
+    extension: String,
+    #[schema(value_type = String)]
+    version: Version,
+    /// `active` or `archived`.
+    #[schema(value_type = String)]
+    state: InstallState,
+    /// What made it: `operator`, `run` or `bridge`.
+    #[schema(value_type = String)]
+    origin: Origin,
+    config: InstallConfig,
+    usage: Usage,
+    #[schema(value_type = String, format = DateTime)]
+    created_at: Timestamp,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct InstallConfig {
+    #[schema(value_type = Vec<String>)]
+    grants: Grants,
+    quota: Quota,
+    namespace_quotas: BTreeMap<String, Quota>,
+    #[schema(value_type = Option<u32>, required)]
+    rate_limit: Option<NonZeroU32>,
+    public: bool,
+    #[schema(required)]
+    host: Option<String>,
+    allow_private_network: bool,
+}
+
+impl From<store::Install> for Install {
+    fn from(install: store::Install) -> Self {
+        let config = install.config;
+        let namespace_quotas = config.namespace_quotas.into_iter();
+        Self {
+            id: install.id,
+            tenant_id: install.tenant_id,
+            tenant: install.tenant,
+            name: install.name,
+            extension: install.extension,
+            version: install.version,
+            state: install.state,
+            origin: install.origin,
+            config: InstallConfig {
+                grants: config.grants,
+                quota: config.quota.into(),
+                namespace_quotas: namespace_quotas.map(|(name, of)| (name, of.into())).collect(),
+                rate_limit: config.rate_limit,
+                public: config.public,
+                host: config.host,
+                allow_private_network: config.allow_private_network,
+            },
+            usage: install.usage.into(),
+            created_at: install.created_at,
+        }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct InstallQuery {
+    /// A tenant's name or ID.
+    pub(super) tenant: Option<String>,
+    /// An extension's full name.
+    pub(super) extension: Option<String>,
+    /// The `nextCursor` of the page before.
+    pub(super) cursor: Option<String>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    pub(super) limit: Option<u32>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(examples(json!({"tenant": "acme", "extension": "notes", "name": "drafts"})))]
+pub(super) struct NewInstall {
+    /// Its name or ID.
+    pub(super) tenant: String,
+    pub(super) extension: String,
+    /// Without it, the latest.
+    #[schema(value_type = Option<String>)]
+    pub(super) version: Option<Version>,
+    /// Without it, the extension's.
+    pub(super) name: Option<String>,
+    /// Capabilities of the manifest to withhold. The rest are granted.
+    #[serde(default)]
+    #[schema(value_type = Vec<String>)]
+    pub(super) deny: Grants,
+}
+
+/// Each field that is given replaces that of the install's `config`.
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub(super) struct ConfigChange {
+    /// Only what the manifest asks for can be granted.
+    #[schema(value_type = Option<Vec<String>>)]
+    grants: Option<Grants>,
+    quota: Option<Quota>,
+    namespace_quotas: Option<BTreeMap<String, Quota>>,
+    /// Operations a second on each runner. Null takes the limit away.
+    #[serde(default, deserialize_with = "present")]
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    rate_limit: Option<Option<NonZeroU32>>,
+    /// Whether its `wasi:http` component is served without a token.
+    public: Option<bool>,
+    /// A host name at whose root the component is served. Null takes it away.
+    #[serde(default, deserialize_with = "present")]
+    #[schema(value_type = Option<String>)]
+    host: Option<Option<String>>,
+    /// Whether its outbound requests may reach private addresses.
+    allow_private_network: Option<bool>,
+}
+
+impl ConfigChange {
+    pub(super) fn apply(self, config: &mut store::InstallConfig) {
+        fn set<T>(field: &mut T, value: Option<T>) {
+            if let Some(value) = value {
+                *field = value;
+            }
+        }
+        let namespace_quotas = self
+            .namespace_quotas
+            .map(|quotas| quotas.into_iter().map(|(name, quota)| (name, quota.into())).collect());
+        set(&mut config.grants, self.grants);
+        set(&mut config.quota, self.quota.map(Into::into));
+        set(&mut config.namespace_quotas, namespace_quotas);
+        set(&mut config.rate_limit, self.rate_limit);
+        set(&mut config.public, self.public);
+        set(&mut config.host, self.host);
+        set(&mut config.allow_private_network, self.allow_private_network);
+    }
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub(super) struct Upgrade {
+    /// Without it, the latest.
+    #[schema(value_type = Option<String>)]
+    version: Option<Version>,
+    /// New capabilities to grant.
+    #[schema(value_type = Vec<String>)]
+    grant: Grants,
+    /// Capabilities to withhold.
+    #[schema(value_type = Vec<String>)]
+    deny: Grants,
+    /// Accept every new capability and outbound host.
+    accept_all: bool,
+    /// Delete the data that the new version no longer declares.
+    drop_data: bool,
+}
+
+impl From<Upgrade> for store::UpgradeOptions {
+    fn from(upgrade: Upgrade) -> Self {
+        let mut options = Self::default();
+        options.version = upgrade.version;
+        options.grant = upgrade.grant;
+        options.deny = upgrade.deny;
+        options.accept_all = upgrade.accept_all;
+        options.drop_data = upgrade.drop_data;
+        options
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct InstallUsage {
+    /// Records, objects, settings and secrets together.
+    install: Usage,
+    namespaces: BTreeMap<String, Usage>,
+}
+
+impl From<UsageReport> for InstallUsage {
+    fn from(report: UsageReport) -> Self {
+        let namespaces = report.namespaces.into_iter().map(|(name, usage)| (name, usage.into()));
+        Self { install: report.install.into(), namespaces: namespaces.collect() }
+    }
+}

@@ -1,0 +1,94 @@
+//! What the runner has counted: for Prometheus, and as JSON for live charts.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{Json, extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
+use cubbyhole_store as store;
+use serde::Serialize;
+use tokio::time::timeout;
+use utoipa::ToSchema;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use crate::{
+    app::{App, Shared},
+    metrics::{BUCKET_BOUNDS, Tallied},
+};
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const TOTALS_TIME: Duration = Duration::from_secs(2);
+
+pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
+    OpenApiRouter::new().routes(routes!(stats))
+}
+
+pub(super) fn metrics_route() -> OpenApiRouter<Arc<App>> {
+    OpenApiRouter::new().routes(routes!(metrics))
+}
+
+/// The same route, with a document that says that it needs no token.
+pub(super) fn open_metrics() -> OpenApiRouter<Arc<App>> {
+    let mut route = metrics_route();
+    let paths = route.get_openapi_mut().paths.paths.values_mut();
+    for operation in paths.filter_map(|path| path.get.as_mut()) {
+        operation.security = Some(Vec::new());
+    }
+    route
+}
+
+/// The runner's own counts matter most when the database is away, so they do not wait for it.
+async fn totals(app: &App) -> Option<store::Totals> {
+    timeout(TOTALS_TIME, app.store.totals()).await.ok()?.ok()
+}
+
+/// Metrics for Prometheus.
+#[utoipa::path(get, path = "/metrics", tag = "status", responses((status = 200,
+    description = "OpenMetrics text.", body = String, content_type = "application/openmetrics-text")))]
+async fn metrics(State(app): Shared) -> impl IntoResponse {
+    let totals = totals(&app).await;
+    ([(CONTENT_TYPE, OPEN_METRICS)], app.metrics.render(&app, totals))
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Stats {
+    uptime_seconds: f64,
+    /// The upper ends of the tallies' buckets.
+    bucket_bounds_seconds: Vec<f64>,
+    /// Guest calls.
+    calls: Tallied,
+    /// Store operations, through every door.
+    operations: Tallied,
+    /// Requests for storage, calls and components. An error is a status from 500 up.
+    requests: Tallied,
+    /// Null while the database does not answer.
+    #[schema(required)]
+    totals: Option<Totals>,
+}
+
+/// What the whole database holds.
+#[derive(Serialize, ToSchema)]
+struct Totals {
+    tenants: u64,
+    installs: u64,
+    keys: u64,
+    bytes: u64,
+}
+
+/// What this runner has counted since it started.
+#[utoipa::path(get, path = "/v1/stats", tag = "status",
+    responses((status = 200, description = "The counts.", body = Stats)))]
+async fn stats(State(app): Shared) -> Json<Stats> {
+    let totals = totals(&app).await.map(|totals| {
+        let store::Totals { tenants, installs, keys, bytes, .. } = totals;
+        Totals { tenants, installs, keys, bytes }
+    });
+    let metrics = &app.metrics;
+    Json(Stats {
+        uptime_seconds: metrics.started.elapsed().as_secs_f64(),
+        bucket_bounds_seconds: BUCKET_BOUNDS.to_vec(),
+        calls: metrics.call_tally.read(),
+        operations: metrics.operation_tally.read(),
+        requests: metrics.request_tally.read(),
+        totals,
+    })
+}

@@ -1,0 +1,162 @@
+//! Export, import and seed: an install's data as JSON Lines.
+
+use std::{
+    fs::File,
+    io::{self, Seek},
+    sync::Arc,
+};
+
+use axum::{
+    body::Body,
+    extract::{Request, State},
+    http::{HeaderMap, header::CONTENT_TYPE},
+    response::{IntoResponse, Response},
+};
+use cubbyhole_store::{self as store, ExportOptions, ImportOptions, SecretString};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncWriteExt, BufWriter};
+use tracing::{info, warn};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    target::{InstallPath, Target},
+    views::{Answer, ok},
+};
+use crate::{
+    app::{App, Shared},
+    http::{
+        body::Upload,
+        extract::{NoQuery, Query},
+        failure::Failure,
+        openapi::Binary,
+    },
+};
+
+const SPOOL_BUFFER_BYTES: usize = 256 * 1024;
+
+pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
+    OpenApiRouter::new().routes(routes!(export)).routes(routes!(import)).routes(routes!(seed))
+}
+
+fn passphrase(headers: &HeaderMap) -> Result<Option<SecretString>, Failure> {
+    let Some(header) = headers.get("cubbyhole-passphrase") else { return Ok(None) };
+    match str::from_utf8(header.as_bytes()) {
+        Ok(text) if !text.is_empty() => Ok(Some(text.into())),
+        _ => Err(Failure::invalid("`Cubbyhole-Passphrase` must be UTF-8 text, and not empty")),
+    }
+}
+
+/// Export an install's data.
+///
+/// A failure midway breaks the connection, so a file that arrives whole is complete.
+#[utoipa::path(get, path = "/v1/installs/{id}/export", tag = "transfer",
+    params(InstallPath, ("Cubbyhole-Passphrase" = Option<String>, Header, nullable = false,
+        description = "Include the secrets, sealed with this.")),
+    responses(
+        (status = 200, description = "JSON Lines.", body = Binary, content_type = "application/jsonl"),
+        (status = 409, description = "`CONFLICT`: the master key is missing, or the install changed."),
+    ))]
+async fn export(
+    State(app): Shared,
+    target: Target,
+    _: NoQuery,
+    headers: HeaderMap,
+) -> Result<Response, Failure> {
+    let mut options = ExportOptions::default();
+    options.passphrase = passphrase(&headers)?;
+    info!(with_secrets = options.passphrase.is_some(), "exporting");
+    let mut export = app.store.export(target.id(), options).await?;
+    // Read ahead, while a failure can still have a status.
+    let first = export.next_chunk().await?;
+    let rest = stream::try_unfold(export, |mut export| async {
+        export.next_chunk().await.map(|chunk| chunk.map(|chunk| (chunk, export)))
+    });
+    let chunks = stream::iter(first.map(Ok))
+        .chain(rest)
+        .inspect_err(|error| warn!(%error, "an export failed midway"));
+    Ok(([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(chunks)).into_response())
+}
+
+/// Receives the whole body first, so that a slow or broken upload never reaches the database.
+async fn spool(app: &App, body: Body) -> Result<File, Failure> {
+    let failed = |error: io::Error| Failure::internal(format!("cannot spool an upload: {error}"));
+    let mut upload = Upload::new(body, app.limits.import_bytes, app.limits.body_timeout)?;
+    let file = tokio::fs::File::from_std(tempfile::tempfile().map_err(failed)?);
+    let mut writer = BufWriter::with_capacity(SPOOL_BUFFER_BYTES, file);
+    while let Some(chunk) = upload.next_chunk().await? {
+        writer.write_all(&chunk).await.map_err(failed)?;
+    }
+    writer.flush().await.map_err(failed)?;
+    let mut file = writer.into_inner().into_std().await;
+    file.rewind().map_err(failed)?;
+    Ok(file)
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct ImportQuery {
+    /// Replace the data that the install holds.
+    #[serde(default)]
+    replace: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Imported {
+    records: u64,
+    objects: u64,
+    settings: u64,
+    secrets: u64,
+    /// Records left out, since their time had passed.
+    expired: u64,
+}
+
+/// Import an export into an install.
+#[utoipa::path(post, path = "/v1/installs/{id}/import", tag = "transfer",
+    params(InstallPath, ImportQuery, ("Cubbyhole-Passphrase" = Option<String>, Header,
+        nullable = false, description = "The one that the export's secrets were sealed with.")),
+    request_body(content = Binary, content_type = "application/octet-stream"),
+    responses(
+        (status = 200, description = "What came in.", body = Imported),
+        (status = 409, description = "`NEEDS_CONSENT` or `CONFLICT`: the install holds data."),
+    ))]
+async fn import(
+    State(app): Shared,
+    target: Target,
+    Query(query): Query<ImportQuery>,
+    request: Request,
+) -> Answer<Imported> {
+    let mut options = ImportOptions::default();
+    options.replace = query.replace;
+    options.passphrase = passphrase(request.headers())?;
+    let file = spool(&app, request.into_body()).await?;
+    let store::Imported { records, objects, settings, secrets, expired, .. } =
+        app.store.import(target.id(), file, options).await?;
+    info!(records, objects, settings, secrets, "imported");
+    ok(Imported { records, objects, settings, secrets, expired })
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Seeded {
+    written: u64,
+    unchanged: u64,
+    /// Entries that someone has changed since they were seeded.
+    left_alone: u64,
+}
+
+/// Load fixtures into an install. It is safe to repeat.
+#[utoipa::path(post, path = "/v1/installs/{id}/seed", tag = "transfer", params(InstallPath),
+    request_body(content = Binary, content_type = "application/octet-stream"),
+    responses(
+        (status = 200, description = "What became of the entries.", body = Seeded),
+        (status = 409, description = "`CONFLICT`: the install changed meanwhile."),
+    ))]
+async fn seed(State(app): Shared, target: Target, _: NoQuery, body: Body) -> Answer<Seeded> {
+    let file = spool(&app, body).await?;
+    let store::Seeded { written, unchanged, left_alone, .. } =
+        app.store.seed(target.id(), file).await?;
+    ok(Seeded { written, unchanged, left_alone })
+}

@@ -1,0 +1,28 @@
+use std::sync::Arc;
+
+use cubbyhole_runtime::Runtime;
+use cubbyhole_store::Store;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Metrics, ServerLimits,
+    http::{admission::Admission, auth::RunnerToken, health::DatabaseProbe},
+    nats::NatsStatus,
+};
+
+/// What the handlers of both listeners share.
+pub(crate) struct App {
+    pub(crate) store: Store,
+    pub(crate) runtime: Runtime,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) limits: ServerLimits,
+    pub(crate) runner_token: Option<RunnerToken>,
+    pub(crate) nats: Option<NatsStatus>,
+    pub(crate) admission: Admission,
+    pub(crate) probe: DatabaseProbe,
+    /// Cancelled when shutdown begins.
+    pub(crate) draining: CancellationToken,
+}
+
+/// The extractor by which a handler gets the [`App`].
+pub(crate) type Shared = axum::extract::State<Arc<App>>;

@@ -1,0 +1,131 @@
+//! Who is asking, and which installs they may reach.
+
+use std::sync::Arc;
+
+use axum::{
+    extract::{FromRequestParts, RawPathParams},
+    http::{HeaderMap, header::AUTHORIZATION, request::Parts},
+};
+use cubbyhole_store::{Scope, SecretString, TokenScope};
+use secrecy::ExposeSecret;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use tracing::{Span, field::display};
+use uuid::Uuid;
+
+use super::{
+    admission::TenantPlace,
+    failure::{Code, Failure},
+};
+use crate::{ServerError, app::App};
+
+/// The hash of the runner endpoint's token.
+pub(crate) struct RunnerToken([u8; 32]);
+
+impl RunnerToken {
+    /// A variable that is set but blank must not open the route to an empty token.
+    pub(crate) fn new(token: Option<&SecretString>) -> Result<Option<Self>, ServerError> {
+        let token = token.map_or("", |token| token.expose_secret().trim());
+        if !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            let message = "the runner token must be ASCII with no spaces, to fit in a header";
+            return Err(ServerError::Options(message.to_owned()));
+        }
+        Ok((!token.is_empty()).then(|| Self(Sha256::digest(token).into())))
+    }
+
+    pub(crate) fn matches(&self, token: &str) -> bool {
+        self.0.ct_eq(&Sha256::digest(token)[..]).into()
+    }
+}
+
+pub(crate) fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+pub(crate) fn unauthenticated() -> Failure {
+    Failure::new(Code::Unauthenticated, "send a valid token as `Authorization: Bearer TOKEN`")
+}
+
+/// Also the answer for another tenant's install, so it names nothing.
+pub(crate) fn no_such_install() -> Failure {
+    Failure::new(Code::NotFound, "there is no such install")
+}
+
+pub(crate) async fn authenticate(app: &App, headers: &HeaderMap) -> Result<TokenScope, Failure> {
+    let token = bearer(headers).ok_or_else(unauthenticated)?;
+    app.store.authenticate(token).await?.ok_or_else(unauthenticated)
+}
+
+pub(crate) fn is_runner(app: &App, token: &str) -> bool {
+    app.runner_token.as_ref().is_some_and(|runner| runner.matches(token))
+}
+
+/// The install with this ID, however the ID is spelled.
+pub(crate) async fn find_scope(app: &App, id: &str) -> Result<Option<Scope>, Failure> {
+    match Uuid::try_parse(id) {
+        Ok(id) => Ok(app.store.scope(id).await?),
+        Err(_) => Ok(None),
+    }
+}
+
+pub(crate) fn covers(token: &TokenScope, scope: &Scope) -> bool {
+    matches!(token, TokenScope::Operator)
+        || matches!(token, TokenScope::Tenant(id) if *id == scope.tenant_id())
+        || matches!(token, TokenScope::Install(id) if *id == scope.install_id())
+}
+
+/// Puts the tenant and the install on the log lines of this request.
+pub(crate) fn name_in_log(scope: &Scope) {
+    let span = Span::current();
+    span.record("tenant", display(&scope.binding().install.tenant));
+    span.record("install", display(scope.install_id()));
+}
+
+/// The install of a route's first parameter, which the request's token covers.
+pub(crate) struct Access {
+    pub(crate) scope: Scope,
+    _place: TenantPlace,
+}
+
+impl Access {
+    pub(crate) fn admit(app: &App, scope: Scope) -> Result<Self, Failure> {
+        name_in_log(&scope);
+        Ok(Self { _place: app.admission.admit_tenant(scope.tenant_id())?, scope })
+    }
+}
+
+pub(crate) async fn first_param(parts: &mut Parts) -> Result<String, Failure> {
+    let params = RawPathParams::from_request_parts(parts, &()).await;
+    let params = params.map_err(|_| Failure::invalid("the path is not UTF-8 text"))?;
+    Ok(params.iter().next().map_or("", |(_, value)| value).to_owned())
+}
+
+async fn scope_in_path(app: &App, parts: &mut Parts) -> Result<Option<Scope>, Failure> {
+    find_scope(app, &first_param(parts).await?).await
+}
+
+impl FromRequestParts<Arc<App>> for Access {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Failure> {
+        let token = authenticate(app, &parts.headers).await?;
+        let scope = scope_in_path(app, parts).await?.filter(|scope| covers(&token, scope));
+        Self::admit(app, scope.ok_or_else(no_such_install)?)
+    }
+}
+
+/// Like [`Access`], for the runner's token alone.
+pub(crate) struct RunnerAccess(pub(crate) Access);
+
+impl FromRequestParts<Arc<App>> for RunnerAccess {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Failure> {
+        if !bearer(&parts.headers).is_some_and(|token| is_runner(app, token)) {
+            return Err(unauthenticated());
+        }
+        let scope = scope_in_path(app, parts).await?.ok_or_else(no_such_install)?;
+        Access::admit(app, scope).map(Self)
+    }
+}

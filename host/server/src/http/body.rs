@@ -1,0 +1,133 @@
+//! Request bodies, bounded in size and in time.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use axum::body::{Body, Bytes, HttpBody};
+use http_body::{Frame, SizeHint};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use tokio::time::{Instant, timeout};
+
+use super::failure::Failure;
+
+const MIB: usize = 1024 * 1024;
+/// The most that is read of a body that nobody wants, in order to keep its connection.
+pub(crate) const DISCARDED_BYTES: usize = MIB;
+const DISCARD_TIME: Duration = Duration::from_secs(2);
+
+/// Refuses a body whose declared length is over the limit, before any of it is read.
+pub(crate) fn check_length(body: &Body, limit: u64) -> Result<(), Failure> {
+    match body.size_hint().exact() {
+        Some(size) if size > limit => {
+            Err(Failure::invalid(format!("the body has {size} bytes, and the limit is {limit}"))
+                .with("size", size)
+                .with("limit", limit))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A body on its way in.
+pub(crate) struct Upload {
+    body: Body,
+    limit: u64,
+    received: u64,
+    started: Instant,
+    patience: Duration,
+}
+
+impl Upload {
+    pub(crate) fn new(body: Body, limit: u64, patience: Duration) -> Result<Self, Failure> {
+        check_length(&body, limit)?;
+        Ok(Self { body, limit, received: 0, started: Instant::now(), patience })
+    }
+
+    pub(crate) async fn next_chunk(&mut self) -> Result<Option<Bytes>, Failure> {
+        while !self.body.is_end_stream() {
+            let allowed =
+                self.patience.saturating_add(Duration::from_secs(self.received / MIB as u64));
+            let left = allowed.saturating_sub(self.started.elapsed());
+            let frame = timeout(left, self.body.frame()).await.map_err(|_| {
+                Failure::invalid(format!("the body did not arrive within {allowed:?}"))
+            })?;
+            let Some(frame) = frame else { break };
+            let frame = frame.map_err(|_| Failure::invalid("the body is cut short or garbled"))?;
+            let Ok(chunk) = frame.into_data() else { continue };
+            self.received += chunk.len() as u64;
+            if self.received > self.limit {
+                let message = format!("the body is over the limit of {} bytes", self.limit);
+                return Err(Failure::invalid(message).with("limit", self.limit));
+            }
+            return Ok(Some(chunk));
+        }
+        Ok(None)
+    }
+}
+
+/// The whole of a body.
+pub(crate) async fn read(body: Body, limit: usize, patience: Duration) -> Result<Bytes, Failure> {
+    let mut upload = Upload::new(body, limit as u64, patience)?;
+    let Some(first) = upload.next_chunk().await? else { return Ok(Bytes::new()) };
+    let Some(second) = upload.next_chunk().await? else { return Ok(first) };
+    let mut whole = [first, second].concat();
+    while let Some(chunk) = upload.next_chunk().await? {
+        whole.extend_from_slice(&chunk);
+    }
+    Ok(whole.into())
+}
+
+/// A body that is read to its end even when its handler has no use for it.
+///
+/// Otherwise hyper closes the connection after an early refusal, with no word of that in the
+/// answer, and the client's next request on it fails.
+pub(crate) struct Discarding(Option<Incoming>);
+
+impl Discarding {
+    pub(crate) fn wrap(body: Incoming) -> Body {
+        if body.is_end_stream() { Body::empty() } else { Body::new(Self(Some(body))) }
+    }
+}
+
+impl HttpBody for Discarding {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+        let Some(body) = &mut self.0 else { return Poll::Ready(None) };
+        let frame = ready!(Pin::new(body).poll_frame(context));
+        if !matches!(frame, Some(Ok(_))) {
+            self.0 = None;
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(Incoming::is_end_stream)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.as_ref().map_or(SizeHint::with_exact(0), Incoming::size_hint)
+    }
+}
+
+impl Drop for Discarding {
+    fn drop(&mut self) {
+        let Some(body) = self.0.take().filter(|body| !body.is_end_stream()) else { return };
+        if body.size_hint().lower() <= DISCARDED_BYTES as u64
+            && let Ok(tasks) = tokio::runtime::Handle::try_current()
+        {
+            tasks.spawn(async {
+                let mut rest = Limited::new(body, DISCARDED_BYTES);
+                let discard = async { while let Some(Ok(_)) = rest.frame().await {} };
+                let _ = timeout(DISCARD_TIME, discard).await;
+            });
+        }
+    }
+}

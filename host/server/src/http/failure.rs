@@ -1,0 +1,220 @@
+//! The error body that every route answers with, and what each error becomes in it.
+
+use std::{fmt::Display, time::Duration};
+
+use axum::{
+    Json,
+    http::{
+        HeaderValue, Method, StatusCode,
+        header::{RETRY_AFTER, WWW_AUTHENTICATE},
+    },
+    response::{IntoResponse, Response},
+};
+use cubbyhole_rules::{Conflict, Denial, Error};
+use cubbyhole_runtime::{Busy, CallError};
+use cubbyhole_store::AdminError;
+use serde::Serialize;
+use serde_json::{Map, Value};
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+/// The kind of a failure.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+#[schema(as = ErrorCode)]
+pub(crate) enum Code {
+    ValidationFailed,
+    Unauthenticated,
+    Unauthorized,
+    NotFound,
+    MethodNotAllowed,
+    RevisionMismatch,
+    Conflict,
+    NeedsConsent,
+    ExtensionError,
+    QuotaExceeded,
+    RateLimited,
+    InternalError,
+    ExtensionFailed,
+    Unavailable,
+    OutcomeUnknown,
+    BulkPartialFailure,
+}
+
+impl Code {
+    fn status(self) -> StatusCode {
+        match self {
+            Self::ValidationFailed | Self::BulkPartialFailure => StatusCode::BAD_REQUEST,
+            Self::Unauthenticated => StatusCode::UNAUTHORIZED,
+            Self::Unauthorized => StatusCode::FORBIDDEN,
+            Self::NotFound => StatusCode::NOT_FOUND,
+            Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
+            Self::RevisionMismatch | Self::Conflict | Self::NeedsConsent => StatusCode::CONFLICT,
+            Self::ExtensionError => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::QuotaExceeded | Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
+            Self::InternalError => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::ExtensionFailed => StatusCode::BAD_GATEWAY,
+            Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Self::OutcomeUnknown => StatusCode::GATEWAY_TIMEOUT,
+        }
+    }
+}
+
+/// Why a request failed.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Error)]
+pub(crate) struct Failure {
+    pub(crate) code: Code,
+    /// The cause, for a person.
+    message: String,
+    /// The cause's facts, such as `field`, `limit`, `revision` or `index`.
+    #[schema(value_type = Object)]
+    details: Map<String, Value>,
+    #[serde(skip)]
+    status: StatusCode,
+    #[serde(skip)]
+    retry_after: Duration,
+}
+
+impl Failure {
+    pub(crate) fn new(code: Code, message: impl Into<String>) -> Self {
+        let (message, details) = (message.into(), Map::new());
+        Self { code, message, details, status: code.status(), retry_after: Duration::ZERO }
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(Code::ValidationFailed, message)
+    }
+
+    pub(crate) fn invalid_field(field: &str, message: impl Into<String>) -> Self {
+        Self::invalid(message).with("field", field)
+    }
+
+    pub(crate) fn not_found(message: impl Into<String>) -> Self {
+        Self::new(Code::NotFound, message)
+    }
+
+    /// Logs the cause, and tells the caller only where to find it.
+    pub(crate) fn internal(cause: impl Display) -> Self {
+        let reference = Uuid::new_v4().simple().to_string();
+        tracing::error!(%reference, %cause, "internal error");
+        Error::Internal { reference }.into()
+    }
+
+    pub(crate) fn with(mut self, name: &str, detail: impl Serialize) -> Self {
+        self.details.insert(name.to_owned(), serde_json::to_value(detail).unwrap_or_default());
+        self
+    }
+
+    /// This failure as that of one item of a bulk put.
+    pub(crate) fn at_item(mut self, index: usize) -> Self {
+        self.message = format!("item {index}: {}; nothing was written", self.message);
+        if matches!(self.code, Code::ValidationFailed | Code::QuotaExceeded) {
+            let cause = std::mem::replace(&mut self.code, Code::BulkPartialFailure);
+            self = self.with("cause", cause);
+        }
+        self.with("index", index)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let mut response = (self.status, Json(&self)).into_response();
+        let headers = response.headers_mut();
+        match self.code {
+            Code::Unauthenticated => {
+                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            }
+            Code::RateLimited | Code::Unavailable => {
+                let seconds = self.retry_after.as_millis().div_ceil(1000).max(1) as u64;
+                headers.insert(RETRY_AFTER, seconds.into());
+            }
+            _ => {}
+        }
+        response
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let message = error.to_string();
+        match error {
+            Error::Invalid(_) => Self::invalid(message),
+            Error::TooLarge { what, size, limit } => {
+                Self::invalid_field(what, message).with("size", size).with("limit", limit)
+            }
+            Error::QuotaExceeded(quota) => Self::new(Code::QuotaExceeded, message)
+                .with("level", quota.level)
+                .with("unit", quota.unit)
+                .with("used", quota.used)
+                .with("limit", quota.limit),
+            Error::RateLimited { retry_after } => {
+                Self { retry_after, ..Self::new(Code::RateLimited, message) }
+                    .with("retryAfterMs", retry_after.as_millis().max(1) as u64)
+            }
+            Error::Unauthorized(Denial::Removed) => super::auth::no_such_install(),
+            Error::Unauthorized(Denial::Capability(capability)) => {
+                Self::new(Code::Unauthorized, message).with("capability", capability)
+            }
+            Error::Unauthorized(_) => Self::new(Code::Unauthorized, message),
+            Error::Unavailable => Self::new(Code::Unavailable, message),
+            Error::OutcomeUnknown => Self::new(Code::OutcomeUnknown, message),
+            Error::Internal { reference } => {
+                Self::new(Code::InternalError, message).with("reference", reference)
+            }
+            _ => Self::internal(message),
+        }
+    }
+}
+
+impl From<Conflict> for Failure {
+    fn from(conflict: Conflict) -> Self {
+        let current = match conflict {
+            Conflict::AlreadyExists(stamp) | Conflict::Mismatch(stamp) => Some(stamp),
+            Conflict::Missing => None,
+        };
+        Self::new(Code::RevisionMismatch, conflict.to_string())
+            .with("revision", current.map(|stamp| stamp.revision))
+            .with("etag", current.map(|stamp| stamp.etag))
+    }
+}
+
+impl From<AdminError> for Failure {
+    fn from(error: AdminError) -> Self {
+        let code = match error {
+            AdminError::Store(error) => return error.into(),
+            AdminError::NotFound(_) => Code::NotFound,
+            AdminError::NeedsConsent(_) => Code::NeedsConsent,
+            // The runner's own set-up, such as a missing master key, stands in the way.
+            AdminError::Conflict(_) | AdminError::Setup(_) => Code::Conflict,
+            _ => return Self::internal(error),
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+impl From<CallError> for Failure {
+    fn from(error: CallError) -> Self {
+        let code = match error {
+            CallError::Store(error) => return error.into(),
+            CallError::Failed(message) => return Self::new(Code::ExtensionError, message),
+            CallError::NoComponent | CallError::NoExport(_) => Code::NotFound,
+            CallError::Busy(Busy::Tenant) => Code::RateLimited,
+            CallError::Busy(_) => Code::Unavailable,
+            _ => {
+                tracing::warn!(code = error.code(), %error, "a call failed");
+                Code::ExtensionFailed
+            }
+        };
+        Self::new(code, error.to_string()).with("cause", error.code())
+    }
+}
+
+pub(crate) async fn no_route() -> Failure {
+    Failure::not_found("there is no such route; /openapi.json lists them")
+}
+
+pub(crate) async fn wrong_method(method: Method) -> Failure {
+    let method = cubbyhole_rules::text::quoted(method.as_str());
+    Failure::new(Code::MethodNotAllowed, format!("this route does not take {method}"))
+}

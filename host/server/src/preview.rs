@@ -1,0 +1,84 @@
+use std::net::SocketAddr;
+
+use axum::{
+    body::Body,
+    extract::Request,
+    response::{IntoResponse, Response},
+};
+use cubbyhole_rules::text::printable;
+use cubbyhole_runtime::{CallError, CallOptions, Runtime};
+use cubbyhole_store::Scope;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tracing::error;
+
+use crate::{
+    Metrics, ServerError, ServerLimits,
+    http::{
+        failure::Failure,
+        front::{Door, Front, Serve},
+        listener::Listener,
+    },
+    public::component,
+};
+
+/// One `wasi:http` install at the root of a port, with no token: what an author tries things on.
+pub struct Preview {
+    listener: Listener,
+    site: Site,
+}
+
+impl Preview {
+    /// Opens the port. Anyone who can reach it can use the install, so keep it on loopback.
+    pub async fn bind(
+        runtime: Runtime,
+        scope: Scope,
+        address: SocketAddr,
+    ) -> Result<Self, ServerError> {
+        let limits = ServerLimits::default();
+        let listener = Listener::bind(address, limits.connections, &limits)?;
+        Ok(Self { listener, site: Site { runtime, scope, limits } })
+    }
+
+    /// The address that it listens on.
+    pub fn address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
+    /// Serves until `shutdown` completes, then finishes the requests in flight.
+    pub async fn run(self, shutdown: impl Future<Output = ()> + Send) {
+        let (runtime, patience) = (self.site.runtime.clone(), self.site.limits.drain_timeout);
+        let stop = CancellationToken::new();
+        let signal = async {
+            shutdown.await;
+            stop.cancel();
+        };
+        tokio::join!(signal, self.listener.serve(Front::new(self.site, Metrics::new()), &stop));
+        let _ = timeout(patience, runtime.drain()).await;
+    }
+}
+
+struct Site {
+    runtime: Runtime,
+    scope: Scope,
+    limits: ServerLimits,
+}
+
+impl Site {
+    async fn forward(&self, request: Request) -> Result<Response, Failure> {
+        let request = component::bounded(request, &self.limits)?;
+        let answer = self.runtime.handle_http(&self.scope, request, CallOptions::default()).await;
+        if let Err(CallError::Trap(trap)) = &answer {
+            for frame in &trap.backtrace {
+                error!(target: "guest", "  at {}", printable(frame));
+            }
+        }
+        Ok(answer?.map(Body::new))
+    }
+}
+
+impl Serve for Site {
+    async fn serve(&self, request: Request) -> (Door, Response) {
+        (Door::Component, self.forward(request).await.into_response())
+    }
+}

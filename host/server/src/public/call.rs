@@ -1,0 +1,48 @@
+//! Calls to an extension's handler.
+
+use axum::{
+    extract::{Request, State},
+    http::{
+        HeaderValue,
+        header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS},
+    },
+    response::{IntoResponse, Response},
+};
+use cubbyhole_rules::json;
+
+use crate::{
+    app::Shared,
+    http::{
+        auth::Access, body, extract::Path, failure::Failure, front::call_options, openapi::Binary,
+    },
+};
+
+/// Call a function of an extension.
+#[utoipa::path(post, path = "/v1/installs/{id}/call/{function}", tag = "extensions",
+    params(("id" = Uuid, Path), ("function" = String, Path)),
+    request_body(description = "The function's input, as it is.",
+        content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
+    responses(
+        (status = 200, description = "The function's output, as it is.",
+            content((Value = "application/json"), (Binary = "application/octet-stream"))),
+        (status = 422, description = "`EXTENSION_ERROR`: the function returned this message."),
+        (status = 502, description = "`EXTENSION_FAILED`: it trapped, or reached a limit."),
+    ))]
+pub(super) async fn call(
+    State(app): Shared,
+    access: Access,
+    Path((_install, function)): Path<(String, String)>,
+    request: Request,
+) -> Result<Response, Failure> {
+    let options = call_options(request.headers());
+    let input =
+        body::read(request.into_body(), app.limits.call_body_bytes, app.limits.body_timeout);
+    let output = app.runtime.call(&access.scope, &function, &input.await?, options).await?;
+    let is_json = json::parse(&output).is_some();
+    let media_type = if is_json { "application/json" } else { "application/octet-stream" };
+    let headers = [
+        (CONTENT_TYPE, HeaderValue::from_static(media_type)),
+        (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+    ];
+    Ok((headers, output).into_response())
+}

@@ -1,0 +1,148 @@
+use std::{io, net::SocketAddr, sync::Arc};
+
+use cubbyhole_runtime::Runtime;
+use cubbyhole_store::{Store, Window};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use crate::{
+    Metrics, NatsError, ServerOptions, admin,
+    app::App,
+    http::{
+        admission::Admission, auth::RunnerToken, front::Front, health::DatabaseProbe,
+        listener::Listener,
+    },
+    nats::NatsBridge,
+    public, sweeper,
+};
+
+const ADMIN_CONNECTIONS: usize = 256;
+
+/// Why a server could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ServerError {
+    /// An address is taken, or is not this machine's.
+    #[error("cannot listen on {address}: {cause}")]
+    Listen {
+        /// The address.
+        address: SocketAddr,
+        /// What the operating system said.
+        cause: io::Error,
+    },
+    /// An option has a value with which nothing could be served.
+    #[error("{0}")]
+    Options(String),
+    /// The NATS bridge's options are wrong.
+    #[error(transparent)]
+    Nats(#[from] NatsError),
+}
+
+/// Both HTTP listeners, the sweeper and the NATS bridge, over one store and one runtime.
+pub struct Server {
+    app: Arc<App>,
+    options: ServerOptions,
+    public: Listener,
+    admin: Listener,
+    bridge: Option<NatsBridge>,
+}
+
+impl Server {
+    /// Opens both ports and starts the bridge. Requests wait until [`Server::run`].
+    ///
+    /// `metrics` should be the observer of both `store` and `runtime`.
+    pub async fn bind(
+        store: Store,
+        runtime: Runtime,
+        metrics: Arc<Metrics>,
+        options: ServerOptions,
+    ) -> Result<Self, ServerError> {
+        let limits = options.limits.clone();
+        check_limits(&options)?;
+        let runner_token = RunnerToken::new(options.runner_token.as_ref())?;
+        let public = Listener::bind(options.listen, limits.connections, &limits)?;
+        let admin = Listener::bind(options.admin_listen, ADMIN_CONNECTIONS, &limits)?;
+        let bridge = match options.nats.clone() {
+            Some(nats) => Some(NatsBridge::start(store.clone(), nats, metrics.clone()).await?),
+            None => None,
+        };
+        if store.tokens(&Window::default()).await.is_ok_and(|tokens| tokens.is_empty()) {
+            warn!("there is no token yet; make one with `cubbyhole token create --operator`");
+        }
+        let app = Arc::new(App {
+            store,
+            runtime,
+            metrics,
+            runner_token,
+            nats: bridge.as_ref().map(NatsBridge::status),
+            admission: Admission::new(limits.requests),
+            probe: DatabaseProbe::default(),
+            draining: CancellationToken::new(),
+            limits,
+        });
+        Ok(Self { app, options, public, admin, bridge })
+    }
+
+    /// The address of the public listener.
+    pub fn address(&self) -> SocketAddr {
+        self.public.address()
+    }
+
+    /// The address of the admin listener.
+    pub fn admin_address(&self) -> SocketAddr {
+        self.admin.address()
+    }
+
+    /// Serves until `shutdown` completes, then finishes the requests, calls and NATS messages
+    /// that it has accepted. Close the store afterwards, to drain its queued writes.
+    pub async fn run(self, shutdown: impl Future<Output = ()> + Send) {
+        let Self { app, options, public, admin, bridge } = self;
+        info!(listen = %public.address(), admin_listen = %admin.address(), "serving");
+        let drained = CancellationToken::new();
+
+        let signal = async {
+            shutdown.await;
+            info!("shutting down: finishing the requests in flight");
+            app.draining.cancel();
+        };
+        let public_side = async {
+            let front = Front::new(public::Site::new(app.clone()), app.metrics.clone());
+            public.serve(front, &app.draining).await;
+            drained.cancel();
+        };
+        // The admin listener stays up meanwhile, so that probes and metrics show the drain.
+        let admin_side = async {
+            let site = admin::Site::new(app.clone(), options.open_metrics);
+            admin.serve(Front::new(site, app.metrics.clone()), &drained).await;
+        };
+        let bridge_side = async {
+            app.draining.cancelled().await;
+            if let Some(bridge) = bridge {
+                bridge.shutdown(app.limits.drain_timeout).await;
+            }
+        };
+        let sweeps = app.draining.run_until_cancelled(sweeper::run(&app, options.sweep_interval));
+        tokio::join!(signal, public_side, admin_side, bridge_side, sweeps);
+
+        // A `wasi:http` component can work on after its answer.
+        if timeout(app.limits.drain_timeout, app.runtime.drain()).await.is_err() {
+            warn!("guests were still running at the end of the drain");
+        }
+        info!("stopped");
+    }
+}
+
+fn check_limits(options: &ServerOptions) -> Result<(), ServerError> {
+    let limits = &options.limits;
+    let zeroes = [
+        ("the limit on connections", limits.connections == 0),
+        ("the limit on requests", limits.requests == 0),
+        ("the idle timeout", limits.idle_timeout.is_zero()),
+        ("the body timeout", limits.body_timeout.is_zero()),
+    ];
+    match zeroes.iter().find(|(_, is_zero)| *is_zero) {
+        Some((what, _)) => Err(ServerError::Options(format!("{what} must be more than zero"))),
+        None => Ok(()),
+    }
+}
