@@ -1,2 +1,47 @@
-//! A WebAssembly host that gives every installed extension its own durable storage.
-fn main() {}
+//! The `cubbyhole` command.
+
+mod args;
+mod author;
+mod commands;
+mod config;
+mod context;
+mod failure;
+mod guest;
+mod input;
+mod logging;
+mod output;
+mod redact;
+mod signals;
+mod table;
+mod units;
+
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result};
+
+use crate::context::Context;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => failure::report(&error),
+    }
+}
+
+fn run() -> Result<()> {
+    let cli = args::parse()?;
+    logging::start(&cli.global, cli.command.default_log())?;
+    let threads = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let outcome = threads.block_on(async {
+        let context = Context::new(cli.global);
+        let outcome = cli.command.run(&context).await;
+        context.close().await;
+        outcome
+    });
+    // A thread may still wait on standard input, and must not hold the process.
+    threads.shutdown_background();
+    outcome
+}

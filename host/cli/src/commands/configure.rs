@@ -1,0 +1,104 @@
+//! What an install may do, and who may reach it.
+
+use anyhow::Result;
+use clap::{Args, builder::BoolishValueParser};
+use cubbyhole_rules::Capability;
+use cubbyhole_store::{Install, InstallConfig};
+
+use super::{Target, install, listed};
+use crate::{context::Context, failure::usage, output, table::Table, units};
+
+#[derive(Args)]
+pub struct Configure {
+    #[command(flatten)]
+    target: Target,
+    /// Grant a capability that the manifest asks for
+    #[arg(long, value_name = "CAPABILITY", value_delimiter = ',')]
+    grant: Vec<Capability>,
+    /// Take a capability away
+    #[arg(long, value_name = "CAPABILITY", value_delimiter = ',')]
+    deny: Vec<Capability>,
+    /// Serve its wasi:http component without a token
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    #[arg(require_equals = true, value_parser = BoolishValueParser::new())]
+    #[arg(hide_possible_values = true)]
+    public: Option<bool>,
+    /// Give it a host name of its own, where it may use cookies
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+    /// Take its host name away
+    #[arg(long, conflicts_with = "host")]
+    no_host: bool,
+    /// Let its outbound HTTP reach the manifest's hosts even at private addresses
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    #[arg(require_equals = true, value_parser = BoolishValueParser::new())]
+    #[arg(hide_possible_values = true)]
+    allow_private_network: Option<bool>,
+}
+
+impl Configure {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        if let Some(both) = self.grant.iter().find(|granted| self.deny.contains(granted)) {
+            return Err(usage(format!("`{both}` is both granted and denied")));
+        }
+        let install = context.install(&self.target.install).await?;
+        let mut wanted = install.config.clone();
+        self.apply(&mut wanted);
+        if wanted == install.config {
+            return show(context, &install.path(), &install).await;
+        }
+        let store = context.store().await?;
+        let install = store.configure(install.id, |config| self.apply(config)).await?;
+        show(context, &format!("Configured {}.", install.path()), &install).await
+    }
+
+    fn apply(&self, config: &mut InstallConfig) {
+        config.grants.extend(&self.grant);
+        config.grants.retain(|granted| !self.deny.contains(granted));
+        config.public = self.public.unwrap_or(config.public);
+        if self.host.is_some() || self.no_host {
+            config.host.clone_from(&self.host);
+        }
+        config.allow_private_network =
+            self.allow_private_network.unwrap_or(config.allow_private_network);
+    }
+}
+
+/// Prints an install, with all that it is granted.
+pub async fn show(context: &Context, headline: &str, install: &Install) -> Result<()> {
+    if context.global.json {
+        return output::json(install);
+    }
+    let store = context.store().await?;
+    let manifest = store.extension(&install.extension, Some(&install.version)).await?.manifest;
+    let Install { config, usage, .. } = install;
+    let mut table = Table::default();
+    table.field("id", install.id);
+    table.field("extension", format!("{}@{}", install.extension, install.version));
+    table.field("state", install::state(install));
+    table.field("granted", listed(&config.grants));
+    if config.grants != manifest.capabilities {
+        table.field("denied", listed(manifest.capabilities.difference(&config.grants)));
+    }
+    if config.grants.contains(&Capability::Http) {
+        table.field("may reach", listed(&manifest.http.allowed_hosts));
+    }
+    if config.grants.contains(&Capability::Http) || config.allow_private_network {
+        let private = if config.allow_private_network { "allowed" } else { "refused" };
+        table.field("private network", private);
+    }
+    table.field("namespaces", listed(manifest.namespace_names()));
+    if !manifest.objects.is_empty() {
+        table.field("object types", listed(manifest.objects.keys()));
+    }
+    if !manifest.settings.is_empty() {
+        table.field("settings", listed(manifest.settings.keys()));
+    }
+    table.field("quota", units::amount(usage.limit));
+    table.field("public", if config.public { "yes" } else { "no" });
+    if let Some(host) = &config.host {
+        table.field("host", host);
+    }
+    output::line(headline)?;
+    table.print()
+}

@@ -1,0 +1,221 @@
+//! An install's life, from `install` to `uninstall`.
+
+use anyhow::Result;
+use clap::Args;
+use cubbyhole_rules::{Capability, Version};
+use cubbyhole_store::{
+    Install, InstallFilter, InstallOptions, InstallState, Origin, UpgradeOptions, Uuid,
+};
+
+use super::{Target, configure, extension::WHERE_TO_LOOK, listed, report_removal};
+use crate::{
+    context::{Context, all},
+    failure::{if_missing, if_unconfirmed},
+    input::Consent,
+    output,
+    table::Table,
+    units,
+};
+
+/// The installs that a question about a removal names one by one.
+const NAMED_INSTALLS: usize = 10;
+
+#[derive(Args)]
+pub struct Add {
+    /// The tenant's name or ID
+    tenant: String,
+    /// The extension; without a version, its latest
+    #[arg(value_name = "EXTENSION[@VERSION]", value_parser = parse_release)]
+    extension: (String, Option<Version>),
+    /// The install's name, for a second one beside the first [default: the extension's]
+    #[arg(long = "as", value_name = "NAME")]
+    name: Option<String>,
+    /// Withhold a capability that the manifest asks for
+    #[arg(long, value_name = "CAPABILITY", value_delimiter = ',')]
+    deny: Vec<Capability>,
+}
+
+fn parse_release(text: &str) -> Result<(String, Option<Version>), String> {
+    match text.split_once('@') {
+        Some((name, "latest")) => Ok((name.to_owned(), None)),
+        Some((name, version)) => Ok((name.to_owned(), Some(parse_version(version)?))),
+        None => Ok((text.to_owned(), None)),
+    }
+}
+
+fn parse_version(text: &str) -> Result<Version, String> {
+    let version = text.strip_prefix('v').unwrap_or(text).parse();
+    version.map_err(|_| "a version has three numbers, such as 1.2.0".to_owned())
+}
+
+impl Add {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let tenant = context.tenant(&self.tenant).await?;
+        let (extension, version) = self.extension;
+        let mut options = InstallOptions::default();
+        options.version = version;
+        options.name = self.name;
+        options.deny = self.deny.into_iter().collect();
+        let installed = context.store().await?.install(tenant.id, &extension, options).await;
+        let install = installed.map_err(if_missing(WHERE_TO_LOOK))?;
+        configure::show(context, &format!("Installed {}.", install.path()), &install).await
+    }
+}
+
+#[derive(Args)]
+pub struct List {
+    /// Only this tenant's
+    tenant: Option<String>,
+    /// Only this extension's
+    #[arg(long, value_name = "NAME")]
+    extension: Option<String>,
+}
+
+impl List {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let tenant = match &self.tenant {
+            Some(name) => Some(context.tenant(name).await?.id),
+            None => None,
+        };
+        let installs = matching(context, tenant, self.extension).await?;
+        if context.global.json {
+            return output::json(&installs);
+        }
+        let mut table =
+            Table::new(&["INSTALL", "EXTENSION", "STATE", "GRANTS", "KEYS", "SIZE", "ID"]);
+        for install in installs {
+            table.row([
+                install.path(),
+                format!("{}@{}", install.extension, install.version),
+                state(&install).to_owned(),
+                listed(&install.config.grants),
+                units::number(install.usage.used.keys),
+                units::size(install.usage.used.bytes),
+                install.id.to_string(),
+            ]);
+        }
+        table.print_or("There are no installs. `cubbyhole install TENANT EXTENSION` makes one.")
+    }
+}
+
+#[derive(Args)]
+pub struct Upgrade {
+    #[command(flatten)]
+    target: Target,
+    /// The version [default: the latest]
+    #[arg(long, value_name = "VERSION", value_parser = parse_version)]
+    to: Option<Version>,
+    /// Allow a capability that the new version asks for
+    #[arg(long, value_name = "CAPABILITY", value_delimiter = ',')]
+    grant: Vec<Capability>,
+    /// Withhold a capability that the new version asks for
+    #[arg(long, value_name = "CAPABILITY", value_delimiter = ',')]
+    deny: Vec<Capability>,
+    /// Allow all its new capabilities and hosts
+    #[arg(long, short)]
+    yes: bool,
+    /// Delete the data of namespaces and object types that the new version drops
+    #[arg(long)]
+    drop_data: bool,
+}
+
+impl Upgrade {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let before = context.install(&self.target.install).await?;
+        let mut options = UpgradeOptions::default();
+        options.version = self.to;
+        options.grant = self.grant.into_iter().collect();
+        options.deny = self.deny.into_iter().collect();
+        options.accept_all = self.yes;
+        options.drop_data = self.drop_data;
+        let hint = "answer for a capability with --grant or --deny, allow all new capabilities \
+                    and hosts with --yes, and let data go with --drop-data";
+        let upgraded = context.store().await?.upgrade(before.id, options).await;
+        let after = upgraded.map_err(if_unconfirmed(hint))?;
+        let (path, from, to) = (after.path(), &before.version, &after.version);
+        let headline = if from == to {
+            format!("{path} is at {to} already.")
+        } else {
+            format!("Moved {path} from {from} to {to}.")
+        };
+        configure::show(context, &headline, &after).await
+    }
+}
+
+pub async fn archive(context: &Context, target: &Target) -> Result<()> {
+    let id = context.install(&target.install).await?.id;
+    let install = context.store().await?.archive(id).await?;
+    let path = install.path();
+    context.report(&install, format!("Archived {path}, keeping its data."))?;
+    context.suggest(format!("`cubbyhole restore {path}` brings it back"));
+    Ok(())
+}
+
+pub async fn restore(context: &Context, target: &Target) -> Result<()> {
+    let id = context.install(&target.install).await?.id;
+    let install = context.store().await?.restore(id).await?;
+    context.report(&install, format!("Restored {}.", install.path()))
+}
+
+#[derive(Args)]
+pub struct Uninstall {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    consent: Consent,
+}
+
+impl Uninstall {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let install = context.install(&self.target.install).await?;
+        let (path, used) = (install.path(), units::amount(install.usage.used));
+        self.consent.require(&format!(
+            "This deletes {path} and its tokens, with {used} of records, objects, settings and \
+             secrets."
+        ))?;
+        report_removal(context, &path, &context.store().await?.uninstall(install.id).await?)?;
+        // Any install can be reached over NATS, and only `serve` knows the bridge's tenant.
+        output::hint(format!(
+            "if a plugin reached it over NATS, revoke that plugin's permission for `db.kv.{}.>`; \
+             its next set could create the install again",
+            install.name
+        ));
+        Ok(())
+    }
+}
+
+pub async fn matching(
+    context: &Context,
+    tenant: Option<Uuid>,
+    extension: Option<String>,
+) -> Result<Vec<Install>> {
+    let store = context.store().await?;
+    let mut filter = InstallFilter::default();
+    filter.tenant = tenant;
+    filter.extension = extension;
+    all(async |window| store.installs(&filter, window).await, Install::path).await
+}
+
+pub fn state(install: &Install) -> &'static str {
+    if install.state == InstallState::Archived { "archived" } else { "active" }
+}
+
+/// Says what a removal of `what` takes with it.
+pub fn what_goes(what: &str, installs: &[Install]) -> String {
+    let count = units::count(installs.len() as u64, "install");
+    let used = units::amount(installs.iter().map(|install| install.usage.used).sum());
+    let mut text = format!("This deletes {what}, with {count} and {used} of data.");
+    for install in installs.iter().take(NAMED_INSTALLS) {
+        text += &format!("\n  {}: {}", install.path(), units::amount(install.usage.used));
+    }
+    if installs.len() > NAMED_INSTALLS {
+        text += &format!("\n  and {} more", installs.len() - NAMED_INSTALLS);
+    }
+    text
+}
+
+pub fn remind_of_nats(removed: &[Install]) {
+    if removed.iter().any(|install| install.origin == Origin::Bridge) {
+        output::hint("revoke the NATS permissions of the plugins that used these installs");
+    }
+}

@@ -1,0 +1,156 @@
+use anyhow::{Context as _, Result, anyhow};
+use clap::{Args, Subcommand};
+use cubbyhole_rules::{Bound, ObjectQuery, text::quoted};
+
+use super::{
+    Target,
+    record::{self, Listing, Name, Paging, Unchanged, View},
+    report_deletion,
+};
+use crate::{
+    context::Context,
+    input::{self, Value},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create an object, and print its ID
+    Create {
+        #[command(flatten)]
+        kind: Kind,
+        #[command(flatten)]
+        value: Value,
+    },
+    /// Print an object
+    Get(Object),
+    /// Replace an object
+    Update {
+        #[command(flatten)]
+        object: Object,
+        #[command(flatten)]
+        value: Value,
+        #[command(flatten)]
+        unchanged: Unchanged,
+    },
+    /// Delete an object
+    Delete {
+        #[command(flatten)]
+        object: Object,
+        #[command(flatten)]
+        unchanged: Unchanged,
+    },
+    /// List objects, or query them by an indexed field
+    #[command(visible_alias = "query")]
+    List(List),
+}
+
+#[derive(Args)]
+pub struct Kind {
+    #[command(flatten)]
+    target: Target,
+    /// An object type of the manifest
+    #[arg(value_name = "TYPE")]
+    name: String,
+}
+
+#[derive(Args)]
+pub struct Object {
+    #[command(flatten)]
+    kind: Kind,
+    /// The object's ID
+    id: String,
+}
+
+impl Object {
+    fn name(&self) -> Name<'_> {
+        Name::Object { r#type: &self.kind.name, id: &self.id }
+    }
+
+    fn called(&self) -> String {
+        format!("object {}", quoted(&self.id))
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "A VALUE is JSON, such as 3, true or '\"3\"'. Any other word is a string.")]
+pub struct List {
+    #[command(flatten)]
+    kind: Kind,
+    /// The indexed field to filter and order by
+    #[arg(long, value_name = "NAME")]
+    field: Option<String>,
+    /// Only where the field has this value
+    #[arg(long, value_name = "VALUE", requires = "field", allow_negative_numbers = true)]
+    #[arg(conflicts_with_all = ["from", "to"])]
+    equals: Option<String>,
+    /// Only where it has this value or a higher one
+    #[arg(long, value_name = "VALUE", requires = "field", allow_negative_numbers = true)]
+    from: Option<String>,
+    /// Only where it has this value or a lower one
+    #[arg(long, value_name = "VALUE", requires = "field", allow_negative_numbers = true)]
+    to: Option<String>,
+    #[command(flatten)]
+    paging: Paging,
+}
+
+impl Command {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Create { kind, value } => {
+                let value = value.json()?;
+                let scope = context.scope(&kind.target.install).await?;
+                let (id, stamp) = scope.create_object(&kind.name, &value).await?;
+                let view = View::new(Name::Object { r#type: &kind.name, id: &id }, &stamp);
+                context.report(&view, &id)
+            }
+            Self::Get(object) => {
+                let scope = context.scope(&object.kind.target.install).await?;
+                let found = scope.object(&object.kind.name, &object.id).await?;
+                let found = found.ok_or_else(|| anyhow!("there is no {}", object.called()))?;
+                record::print(context, object.name(), &found)
+            }
+            Self::Update { object, value, unchanged } => {
+                let (Object { kind, id }, value) = (&object, value.json()?);
+                let scope = context.scope(&kind.target.install).await?;
+                let outcome =
+                    scope.update_object(&kind.name, id, &value, unchanged.guard()).await?;
+                let stamp =
+                    outcome.with_context(|| format!("{} was not written", object.called()))?;
+                record::report(
+                    context,
+                    &format!("Wrote {}", object.called()),
+                    object.name(),
+                    &stamp,
+                )
+            }
+            Self::Delete { object, unchanged } => {
+                let Object { kind, id } = &object;
+                let scope = context.scope(&kind.target.install).await?;
+                let outcome = scope.delete_object(&kind.name, id, unchanged.guard()).await?;
+                let deleted =
+                    outcome.with_context(|| format!("{} was not deleted", object.called()));
+                report_deletion(context, &object.called(), deleted?)
+            }
+            Self::List(list) => list.run(context).await,
+        }
+    }
+}
+
+impl List {
+    async fn run(self, context: &Context) -> Result<()> {
+        let bound = |word: String| Bound { value: input::json_or_string(&word), inclusive: true };
+        let mut query = ObjectQuery::default();
+        query.field = self.field;
+        query.equals = self.equals.as_deref().map(input::json_or_string);
+        query.lower = self.from.map(bound);
+        query.upper = self.to.map(bound);
+        query.reverse = self.paging.reverse;
+        let scope = context.scope(&self.kind.target.install).await?;
+        let read = async |limit, cursor| {
+            let mut query = query.clone();
+            (query.limit, query.cursor) = (limit, cursor);
+            scope.query_objects(&self.kind.name, &query).await
+        };
+        self.paging.print(context, Listing::Objects { r#type: &self.kind.name }, read).await
+    }
+}

@@ -1,0 +1,304 @@
+//! The author's shortcut: build, add, install and call.
+
+use std::{
+    fs,
+    io::{self, IsTerminal},
+    net::{Ipv4Addr, SocketAddr, TcpListener},
+    path::{Path, PathBuf},
+    sync::{Arc, mpsc},
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Result, bail};
+use clap::Args;
+use console::style;
+use cubbyhole_rules::Manifest;
+use cubbyhole_runtime::{CallOptions, Exports, Runtime, Source};
+use cubbyhole_server::Preview;
+use cubbyhole_store::{Install, Scope, UpgradeOptions};
+use tokio::{
+    io::AsyncRead,
+    task::{JoinHandle, spawn_blocking},
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    author::{self, Sources},
+    context::Context,
+    failure::{self, hinted, if_unconfirmed, usage},
+    guest::{self, CallInput, ComponentFile, GuestLimits},
+    input,
+    output::{self, PipeClosed},
+    signals,
+};
+
+const DEFAULT_TENANT: &str = "dev";
+const USUAL_PORT: u16 = 3000;
+const WATCH_PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  cubbyhole run counter.wasm increment --tenant acme
+  cubbyhole run . greet --input '{\"name\": \"Ada\"}' --watch
+  cubbyhole run site.wasm                  a wasi:http component: listens, and prints its URL
+  cubbyhole run tool.wasm -- --verbose     a wasi:cli component: runs, with these arguments")]
+pub struct Run {
+    /// A component file, or an extension's folder, which is built first
+    path: PathBuf,
+    /// The function to call, for a component with a handler
+    function: Option<String>,
+    /// Arguments for a wasi:cli component
+    #[arg(last = true)]
+    args: Vec<String>,
+    #[command(flatten)]
+    input: CallInput,
+    /// The tenant, which is created if it is new [default: dev, on the default database]
+    #[arg(long, short, value_name = "NAME")]
+    tenant: Option<String>,
+    /// The manifest [default: the one inside the component, or a cubbyhole.toml beside it]
+    #[arg(long, value_name = "FILE")]
+    manifest: Option<PathBuf>,
+    /// Build and run again whenever a file changes, keeping the data
+    #[arg(long, short)]
+    watch: bool,
+    /// Where a wasi:http component listens [default: 127.0.0.1:3000, or else a free port]
+    #[arg(long, value_name = "ADDR", value_parser = super::serve::parse_address)]
+    listen: Option<SocketAddr>,
+    /// Let outbound HTTP reach the manifest's hosts even at private addresses
+    #[arg(long)]
+    allow_private_network: bool,
+    /// Delete the data of namespaces and object types that the manifest no longer declares
+    #[arg(long)]
+    drop_data: bool,
+    #[command(flatten)]
+    limits: GuestLimits,
+}
+
+/// One `run`, which under `--watch` loads its component many times.
+struct Session<'a> {
+    args: &'a Run,
+    context: &'a Context,
+    runtime: Runtime,
+    tenant: &'a str,
+    /// Made when first needed: until then, Ctrl-C ends the process in the usual way.
+    stop: Option<CancellationToken>,
+    site: Option<Site>,
+}
+
+/// A listening `wasi:http` install.
+struct Site {
+    install: Install,
+    server: JoinHandle<()>,
+}
+
+impl Run {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let tenant = match &self.tenant {
+            Some(tenant) => tenant,
+            None if context.has_default_database() => DEFAULT_TENANT,
+            None => {
+                return Err(usage("with a database of your own, name the tenant: --tenant NAME"));
+            }
+        };
+        if self.watch && self.input.file().is_some_and(input::is_stdin) {
+            return Err(usage("--watch reads the input anew for each run, so it needs a file"));
+        }
+        if let Err(error) = fs::metadata(&self.path) {
+            let error = anyhow::anyhow!("cannot read {}: {error}", output::path(&self.path));
+            return Err(hinted(error, "give a .wasm component, or an extension's folder"));
+        }
+        let runtime = self.limits.runtime(context).await?;
+        let mut session = Session { args: &self, context, runtime, tenant, stop: None, site: None };
+        if self.watch {
+            session.watch().await?;
+        } else {
+            session.start(&self.build().await?).await?;
+        }
+        if let Some(site) = session.site {
+            site.server.await?;
+        }
+        Ok(())
+    }
+
+    async fn build(&self) -> Result<PathBuf> {
+        let path = self.path.clone();
+        if !path.is_dir() {
+            return Ok(path);
+        }
+        Ok(spawn_blocking(move || author::build_if_changed(&path)).await??.component)
+    }
+
+    /// Differs when a file that the run depends on has changed.
+    fn snapshot(&self) -> (Option<Sources>, Vec<Option<(u64, SystemTime)>>) {
+        let sources = self.path.is_dir().then(|| Sources::of(&self.path));
+        let mut files = vec![self.manifest.clone(), self.input.file().map(Path::to_owned)];
+        if sources.is_none() {
+            let beside = self.path.with_file_name(Manifest::FILE_NAME);
+            files.extend([Some(self.path.clone()), Some(beside)]);
+        }
+        let stamp = |file: PathBuf| {
+            let metadata = fs::metadata(file).ok()?;
+            Some((metadata.len(), metadata.modified().ok()?))
+        };
+        (sources, files.into_iter().flatten().map(stamp).collect())
+    }
+}
+
+impl Session<'_> {
+    fn stop_token(&mut self) -> Result<CancellationToken> {
+        let stop = self.stop.take().map_or_else(signals::stop_token, Ok)?;
+        Ok(self.stop.insert(stop).clone())
+    }
+
+    async fn watch(&mut self) -> Result<()> {
+        let stop = self.stop_token()?;
+        stop.run_until_cancelled(self.run_on_each_change()).await.unwrap_or(Ok(()))
+    }
+
+    async fn run_on_each_change(&mut self) -> Result<()> {
+        loop {
+            let seen = self.args.snapshot();
+            let outcome = match self.args.build().await {
+                // A save during the build, or a lock file that it wrote: one change, one run.
+                Ok(_) if self.args.snapshot() != seen => continue,
+                Ok(component) => self.start(&component).await,
+                Err(error) => Err(error),
+            };
+            match outcome {
+                Err(error) if error.is::<PipeClosed>() => return Err(error),
+                Err(error) => failure::print(&error),
+                Ok(()) => {}
+            }
+            output::note(format!("Watching {}; Ctrl-C stops.", output::path(&self.args.path)));
+            // Wait for a change, and then for the files to stand still.
+            let mut last = self.args.snapshot();
+            loop {
+                tokio::time::sleep(WATCH_PAUSE).await;
+                let before = std::mem::replace(&mut last, self.args.snapshot());
+                if last != seen && last == before {
+                    break;
+                }
+            }
+        }
+    }
+
+    /// Installs the component, and does with it what its exports allow.
+    async fn start(&mut self, path: &Path) -> Result<()> {
+        let file = ComponentFile::read(&self.runtime, path, self.args.manifest.as_deref()).await?;
+        let action = self.choose(&file.inspection.exports)?;
+        let install = self.install(path, &file).await?;
+        let scope = self.context.guest_scope(&install).await?;
+        match action {
+            Action::Call { function, input } => {
+                guest::call(self.context, &self.runtime, &scope, &function, &input).await
+            }
+            Action::Listen => self.listen(install, scope).await,
+            Action::Command => self.command(&scope).await,
+        }
+    }
+
+    fn choose(&self, exports: &Exports) -> Result<Action> {
+        let Run { function, args, input, path, .. } = self.args;
+        Ok(match function {
+            _ if !args.is_empty() && !exports.command => {
+                return Err(usage("arguments after -- are for a wasi:cli component; use --input"));
+            }
+            Some(function) if exports.handler => {
+                Action::Call { function: function.clone(), input: input.read()? }
+            }
+            None if exports.http && args.is_empty() => Action::Listen,
+            _ if exports.command => Action::Command,
+            Some(_) => {
+                return Err(usage("a wasi:http component has no functions; leave FUNCTION out"));
+            }
+            None => {
+                let hint = format!("cubbyhole run {} FUNCTION [--input JSON]", output::path(path));
+                return Err(hinted(usage("name the function to call"), hint));
+            }
+        })
+    }
+
+    async fn install(&self, path: &Path, file: &ComponentFile) -> Result<Install> {
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        let manifest =
+            file.manifest.clone().unwrap_or_else(|| file.inspection.bare_manifest(&stem));
+        let store = self.runtime.store();
+        let tenant = store.ensure_tenant(self.tenant).await?;
+        let mut options = UpgradeOptions::default();
+        options.accept_all = true;
+        options.drop_data = self.args.drop_data;
+        let installed = store.install_for_run(tenant.id, &manifest, &file.bytes, options).await;
+        let mut install = installed.map_err(if_unconfirmed("--drop-data deletes that data"))?;
+        if self.args.allow_private_network && !install.config.allow_private_network {
+            install = store.configure(install.id, |all| all.allow_private_network = true).await?;
+        }
+        if io::stderr().is_terminal() {
+            let place = format!("{} in {}", install.path(), self.context.database_name());
+            output::labelled(style("Running").green().bold(), place);
+        }
+        Ok(install)
+    }
+
+    async fn listen(&mut self, install: Install, scope: Scope) -> Result<()> {
+        if let Some(site) = &self.site {
+            if site.install.id != install.id {
+                bail!("the extension's name has changed; stop, and run it again");
+            }
+            output::note("The new code is being served.");
+            return Ok(());
+        }
+        let stop = self.stop_token()?;
+        let address = self.args.listen.unwrap_or_else(|| {
+            let is_free = TcpListener::bind((Ipv4Addr::LOCALHOST, USUAL_PORT)).is_ok();
+            (Ipv4Addr::LOCALHOST, if is_free { USUAL_PORT } else { 0 }).into()
+        });
+        let preview = Preview::bind(self.runtime.clone(), scope, address).await?;
+        let url = format!("http://{}/", preview.address());
+        if !address.ip().is_loopback() {
+            output::warn("it takes no token, so anyone who can reach this address can use it");
+        }
+        let server = tokio::spawn(preview.run(stop.cancelled_owned()));
+        self.context.report(&serde_json::json!({ "url": url, "id": install.id }), &url)?;
+        output::note(format!("Serving {}; Ctrl-C stops.", install.path()));
+        self.site = Some(Site { install, server });
+        Ok(())
+    }
+
+    async fn command(&self, scope: &Scope) -> Result<()> {
+        let Run { function, args, input, watch, .. } = self.args;
+        let args: Vec<String> = function.iter().chain(args).cloned().collect();
+        let stdin: Box<dyn AsyncRead + Send + Sync + Unpin> = match input.read_raw()? {
+            None if !watch => Box::new(tokio::io::stdin()),
+            given => Box::new(io::Cursor::new(given.unwrap_or_default())),
+        };
+        let is_json = self.context.global.json;
+        let (held, lines) = mpsc::channel();
+        let mut options = CallOptions::default();
+        options.sink = Some(Arc::new(move |source: Source, line: &str| match source {
+            Source::Stdout if is_json => _ = held.send(Ok(format!("{line}\n"))),
+            Source::Stdout => {
+                if let Err(error) = output::value(format!("{line}\n").as_bytes()) {
+                    _ = held.send(Err(error));
+                }
+            }
+            Source::Stderr => output::note(line),
+            _ => guest::show_line(source, line),
+        }));
+        let code = self.runtime.run_command(scope, &args, stdin, options).await?;
+        let stdout: String = lines.try_iter().collect::<Result<_>>()?;
+        if is_json {
+            output::json(&serde_json::json!({ "exitCode": code, "stdout": stdout }))?;
+        }
+        if code != 0 {
+            bail!("the component exited with code {code}");
+        }
+        Ok(())
+    }
+}
+
+enum Action {
+    Call { function: String, input: Vec<u8> },
+    Listen,
+    Command,
+}

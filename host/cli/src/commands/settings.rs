@@ -1,0 +1,100 @@
+use anyhow::Result;
+use clap::Subcommand;
+use cubbyhole_rules::{json, text::quoted};
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::{Target, record::preview, report_deletion};
+use crate::{
+    context::Context,
+    input::{self, Value},
+    output,
+    table::Table,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Set a setting
+    #[command(
+        after_help = "VALUE is JSON, such as 30, true or '\"30\"'. A plain word is a string."
+    )]
+    Set {
+        #[command(flatten)]
+        target: Target,
+        /// The setting's name
+        name: String,
+        #[command(flatten)]
+        value: Value,
+    },
+    /// List the settings, with the values in force
+    List(Target),
+    /// Delete a setting's value, so that its default holds again
+    Delete {
+        #[command(flatten)]
+        target: Target,
+        /// The setting's name
+        name: String,
+    },
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct View<'a> {
+    name: &'a str,
+    value: Option<&'a RawValue>,
+    is_set: bool,
+}
+
+impl<'a> View<'a> {
+    fn new(name: &'a str, value: Option<&'a str>, is_set: bool) -> Self {
+        Self { name, value: value.and_then(|value| json::parse(value.as_bytes())), is_set }
+    }
+}
+
+impl Command {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Set { target, name, value } => {
+                // What starts like JSON and is not was mistyped, and must not pass as a string.
+                let value = match value.value.as_deref() {
+                    Some(word) if !word.trim_start().starts_with(['{', '[', '"']) => {
+                        input::json_or_string(word)
+                    }
+                    _ => value.json()?,
+                };
+                context.scope(&target.install).await?.set_setting(&name, &value).await?;
+                let text = format!("Set {} to {}.", quoted(&name), quoted(&value));
+                context.report(&View::new(&name, Some(&value), true), text)
+            }
+            Self::List(target) => list(context, &target).await,
+            Self::Delete { target, name } => {
+                let deleted = context.scope(&target.install).await?.delete_setting(&name).await?;
+                report_deletion(context, &format!("value for {}", quoted(&name)), deleted)
+            }
+        }
+    }
+}
+
+async fn list(context: &Context, target: &Target) -> Result<()> {
+    let scope = context.scope(&target.install).await?;
+    let settings = scope.settings().await?;
+    if context.global.json {
+        let views =
+            settings.iter().map(|one| View::new(&one.name, one.value.as_deref(), one.is_set));
+        return output::json(&views.collect::<Vec<_>>());
+    }
+    let binding = scope.binding();
+    let mut table = Table::new(&["NAME", "VALUE", "SOURCE", "DESCRIPTION"]);
+    for setting in &settings {
+        let (value, source) = match &setting.value {
+            Some(value) => {
+                (preview(value.as_bytes()), if setting.is_set { "set" } else { "default" })
+            }
+            None => ("-".to_owned(), "unset"),
+        };
+        let declared = binding.manifest().settings.get(&setting.name);
+        let description = declared.and_then(|spec| spec.description.as_deref());
+        table.row([&setting.name, &value, source, description.unwrap_or_default()]);
+    }
+    table.print_or("This install has no settings.")
+}

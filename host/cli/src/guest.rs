@@ -1,0 +1,166 @@
+//! Running guests from a terminal: their limits, their input, and what they say.
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::Result;
+use base64::{Engine, prelude::BASE64_STANDARD};
+use clap::{Args, ValueHint};
+use console::style;
+use cubbyhole_rules::{Manifest, json, text::printable};
+use cubbyhole_runtime::{
+    CallOptions, Inspection, Level, Runtime, RuntimeOptions, Source, limits::INPUT_BYTES,
+};
+use cubbyhole_store::Scope;
+
+use crate::{context::Context, input, output, units};
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits on guests")]
+pub struct GuestLimits {
+    /// The longest that one call may run [default: 10s]
+    #[arg(long, value_name = "TIME", env = "CUBBYHOLE_CALL_TIMEOUT", hide_short_help = true)]
+    #[arg(value_parser = units::parse_time)]
+    call_timeout: Option<Duration>,
+
+    /// The most memory for one call [default: 128MiB]
+    #[arg(long, value_name = "SIZE", env = "CUBBYHOLE_MEMORY_LIMIT", hide_short_help = true)]
+    #[arg(value_parser = units::parse_memory)]
+    memory_limit: Option<usize>,
+
+    /// The largest component file [default: 128MiB]
+    #[arg(long, value_name = "SIZE", env = "CUBBYHOLE_COMPONENT_LIMIT", hide_short_help = true)]
+    #[arg(value_parser = units::parse_memory)]
+    component_limit: Option<usize>,
+
+    /// Where compiled code is kept [default: ~/.cache/cubbyhole]
+    #[arg(long, value_name = "DIR", env = "CUBBYHOLE_CACHE_DIR", hide_short_help = true)]
+    #[arg(value_hint = ValueHint::DirPath)]
+    cache_dir: Option<PathBuf>,
+}
+
+impl GuestLimits {
+    pub fn options(&self) -> RuntimeOptions {
+        let mut options = RuntimeOptions::default();
+        options.call_time = self.call_timeout.unwrap_or(options.call_time);
+        options.memory_bytes = self.memory_limit.unwrap_or(options.memory_bytes);
+        options.component_bytes = self.component_limit.unwrap_or(options.component_bytes);
+        options.cache_dir = self.cache_dir.clone().or_else(default_cache);
+        options
+    }
+
+    pub async fn runtime(&self, context: &Context) -> Result<Runtime> {
+        Ok(Runtime::new(context.store().await?.clone(), self.options())?)
+    }
+}
+
+/// None for a user with no home to write in, who then compiles at each start.
+fn default_cache() -> Option<PathBuf> {
+    let named = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let folder = named.or_else(|| Some(env::home_dir()?.join(".cache")))?.join("cubbyhole");
+    fs::create_dir_all(&folder).ok().map(|()| folder)
+}
+
+/// A component file that the runtime has accepted.
+pub struct ComponentFile {
+    pub bytes: Vec<u8>,
+    pub inspection: Inspection,
+    /// The one named, or else the one inside, or else the one beside the file.
+    pub manifest: Option<Manifest>,
+}
+
+impl ComponentFile {
+    pub async fn read(runtime: &Runtime, path: &Path, manifest: Option<&Path>) -> Result<Self> {
+        let named = manifest.map(Manifest::load).transpose()?;
+        let bytes = input::read(path, "component", runtime.options().component_bytes)?;
+        let inspection = runtime.inspect(&bytes).await;
+        let inspection = anyhow::Context::with_context(inspection, || input::name(path))?;
+        let beside = path.with_file_name(Manifest::FILE_NAME);
+        let manifest = match named.or_else(|| inspection.manifest.clone()) {
+            None if beside.exists() => Some(Manifest::load(beside)?),
+            found => found,
+        };
+        Ok(Self { bytes, inspection, manifest })
+    }
+}
+
+#[derive(Args)]
+pub struct CallInput {
+    /// The input, such as '{"name": "Ada"}'; @FILE reads a file
+    #[arg(long, short, value_name = "JSON", allow_negative_numbers = true)]
+    input: Option<String>,
+    /// Read the input from a file, or from standard input for -
+    #[arg(long, value_name = "FILE", conflicts_with = "input")]
+    input_file: Option<PathBuf>,
+    /// Pass the input byte for byte, even if it is not JSON
+    #[arg(long)]
+    raw: bool,
+}
+
+impl CallInput {
+    pub fn file(&self) -> Option<&Path> {
+        let named = self.input.as_deref().filter(|_| !self.raw);
+        self.input_file.as_deref().or_else(|| named?.strip_prefix('@').map(Path::new))
+    }
+
+    /// The input for a handler.
+    pub fn read(&self) -> Result<Vec<u8>> {
+        Ok(match (self.file(), &self.input) {
+            _ if self.raw => self.read_raw()?.unwrap_or_default(),
+            (Some(file), _) => input::json_file(file, "input", INPUT_BYTES)?.into(),
+            (None, Some(text)) => input::json_argument("the input", text)?.into(),
+            (None, None) => Vec::new(),
+        })
+    }
+
+    /// The input as it was given, if any was.
+    pub fn read_raw(&self) -> Result<Option<Vec<u8>>> {
+        match self.file() {
+            Some(file) => input::read(file, "input", INPUT_BYTES).map(Some),
+            None => Ok(self.input.clone().map(String::into_bytes)),
+        }
+    }
+}
+
+/// Shows a guest's output and log lines on standard error, as they come.
+pub fn to_terminal() -> CallOptions {
+    let mut options = CallOptions::default();
+    options.sink = Some(Arc::new(show_line));
+    options
+}
+
+pub fn show_line(source: Source, line: &str) {
+    let label = match source {
+        Source::Log(level @ Level::Error) => style(format!("[{level}]")).red(),
+        Source::Log(level @ Level::Warn) => style(format!("[{level}]")).yellow(),
+        Source::Log(level) => style(format!("[{level}]")).dim(),
+        Source::Stdout => style("[stdout]".to_owned()).dim(),
+        _ => style("[stderr]".to_owned()).dim(),
+    };
+    output::labelled(label, printable(line));
+}
+
+/// Calls a handler and prints its answer.
+pub async fn call(
+    context: &Context,
+    runtime: &Runtime,
+    scope: &Scope,
+    function: &str,
+    input: &[u8],
+) -> Result<()> {
+    let answer = runtime.call(scope, function, input, to_terminal()).await?;
+    match (json::parse(&answer), str::from_utf8(&answer)) {
+        (Some(json), _) if context.global.json => output::json(&json),
+        (Some(json), _) => output::value(format!("{json}\n").as_bytes()),
+        _ if !context.global.json => output::value(&answer),
+        (None, Ok("")) => output::json(&()),
+        (None, Ok(text)) => output::json(&text),
+        (None, Err(_)) => {
+            output::json(&serde_json::json!({ "valueBase64": BASE64_STANDARD.encode(&answer) }))
+        }
+    }
+}

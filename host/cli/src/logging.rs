@@ -1,0 +1,75 @@
+//! The log, on standard error: one line an event, whatever text the event holds.
+
+use std::io::{self, Write};
+
+use anyhow::{Result, anyhow};
+use cubbyhole_rules::text::printable;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::EnvFilter;
+
+use crate::{
+    args::{Global, LogFormat},
+    output, redact,
+};
+
+/// Checks `--log`. A bare level is Cubbyhole's and the guests': at `debug`, the libraries
+/// would write out whole messages and every compiled instruction.
+pub fn parse_filter(text: &str) -> Result<String, String> {
+    let directives = text.split(',').map(str::trim).map(|directive| {
+        if directive.contains('=') {
+            return Ok(directive.to_owned());
+        }
+        let level: LevelFilter = directive.parse().map_err(
+            |_| "give off, error, warn, info, debug or trace, and any TARGET=LEVEL after a comma",
+        )?;
+        Ok(format!("{},cubbyhole={level},guest={level}", level.min(LevelFilter::WARN)))
+    });
+    let filter = directives.collect::<Result<Vec<_>, &str>>()?.join(",");
+    EnvFilter::try_new(&filter).map_err(|error| error.to_string())?;
+    Ok(filter)
+}
+
+pub fn start(global: &Global, default: &str) -> Result<()> {
+    let filter = match &global.log {
+        Some(filter) => filter.clone(),
+        None => parse_filter(default).map_err(|error| anyhow!(error))?,
+    };
+    let format = global.log_format;
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_new(filter)?)
+        .with_ansi(false)
+        .with_writer(move || Event { format, bytes: Vec::new() });
+    match format {
+        LogFormat::Text => log.try_init(),
+        LogFormat::Json => log.json().flatten_event(true).with_current_span(false).try_init(),
+    }
+    .map_err(|error| anyhow!(error))
+}
+
+/// Gathers one event, and writes it when it is whole.
+struct Event {
+    format: LogFormat,
+    bytes: Vec<u8>,
+}
+
+impl Write for Event {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.bytes.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Event {
+    fn drop(&mut self) {
+        let event = String::from_utf8_lossy(&self.bytes);
+        let event = redact::text(event.trim_end());
+        let line = match self.format {
+            LogFormat::Text => printable(&event),
+            LogFormat::Json => output::inert_json(&event),
+        };
+        output::to_stderr(&format!("{line}\n"));
+    }
+}
