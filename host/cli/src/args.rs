@@ -11,9 +11,9 @@ use crate::{commands::Command, config, units};
 
 const AFTER_HELP: &str = "\
 Start here:
-  cubbyhole demo               see an extension keep its state
-  cubbyhole new hello          write your own
-  cubbyhole run hello FUNCTION build it and call it
+  cubbyhole demo                  see an extension keep its state
+  cubbyhole new hello             write your own
+  cubbyhole run hello FUNCTION    build it and call it
 
 INSTALL is an install's ID, or tenant/name. Exit codes: 0 done, 1 failed, 2 wrong call.";
 
@@ -86,7 +86,11 @@ pub fn parse() -> Result<Cli> {
     let arguments: Vec<OsString> = env::args_os().collect();
     let mut command = Cli::command();
     if let Some(file) = config::named_in(&arguments) {
-        command = config::apply(command, &file)?;
+        command = config::apply(command, &file).map_err(|fault| {
+            // Help and the version must not depend on a file that the user is trying to mend.
+            let asked = Cli::try_parse_from(&arguments).err().filter(|error| !error.use_stderr());
+            asked.map_or(fault, Into::into)
+        })?;
     }
     Ok(Cli::from_arg_matches(&command.try_get_matches_from(arguments)?)?)
 }

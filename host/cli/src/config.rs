@@ -66,7 +66,11 @@ fn options_of(command: &Command) -> Vec<(String, Arg)> {
 fn set_default(command: Command, key: &str, value: &'static str) -> Command {
     command
         .mut_args(|option| match key_of(&option) {
-            Some(own) if own == key => option.default_value(value).hide_default_value(true),
+            Some(own) if own == key => {
+                // Help would show the value, which may be a password. A switch shows none.
+                let takes_value = option.get_action().takes_values();
+                option.default_value(value).hide_default_value(takes_value)
+            }
             _ => option,
         })
         .mut_subcommands(|subcommand| set_default(subcommand, key, value))
