@@ -8,14 +8,16 @@ use crate::{Error, Result, host};
 /// An attempt is lost only to a write that won, so this many callers on one key all get through.
 const ATTEMPTS: u32 = 100;
 /// Pauses average half of this, which keeps all of them within a call's default 10 seconds.
-const LONGEST_PAUSE_MICROS: u64 = 128_000;
-const FIRST_PAUSE_MICROS: u64 = 2_000;
+const LONGEST_PAUSE_MICROS: u64 = 256_000;
+const FIRST_PAUSE_MICROS: u64 = 8_000;
+/// After so many lost attempts, only every third one waits.
+const PATIENT_ATTEMPTS: u32 = 8;
 
 /// Repeats `attempt` while it answers none, which stands for a conflict. An error ends it at
 /// once, so a write whose outcome is unknown is never sent twice.
 pub(crate) fn until_settled<T>(mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     for lost in 0..ATTEMPTS {
-        if lost > 0 {
+        if pauses_after(lost) {
             host::clock::sleep(pause(lost));
         }
         if let Some(settled) = attempt()? {
@@ -23,6 +25,12 @@ pub(crate) fn until_settled<T>(mut attempt: impl FnMut() -> Result<Option<T>>) -
         }
     }
     Err(Error::Contended { attempts: ATTEMPTS })
+}
+
+/// Whoever reads right after a commit tends to win the next one. A caller who always paused
+/// would keep losing to a stream of new calls, so one who has waited long gets such chances.
+fn pauses_after(lost: u32) -> bool {
+    lost > 0 && (lost <= PATIENT_ATTEMPTS || lost.is_multiple_of(3))
 }
 
 /// Random up to a doubling ceiling, so that those who collided do not return together.
@@ -36,8 +44,14 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_caller_who_has_waited_long_also_tries_at_once() {
+        let paused: Vec<u32> = (0..19).filter(|lost| pauses_after(*lost)).collect();
+        assert_eq!(paused, [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 15, 18]);
+    }
+
+    #[test]
     fn pauses_are_spread_under_a_ceiling_that_grows_and_then_stays() {
-        for (lost, ceiling_ms) in [(1, 2), (2, 4), (7, 128), (ATTEMPTS - 1, 128)] {
+        for (lost, ceiling_ms) in [(1, 8), (2, 16), (6, 256), (ATTEMPTS - 1, 256)] {
             let ceiling = Duration::from_millis(ceiling_ms);
             let pauses: Vec<Duration> = (0..200).map(|_| pause(lost)).collect();
             assert!(pauses.iter().all(|pause| *pause < ceiling));
