@@ -44,7 +44,7 @@ pub const ALLOWED_HOSTS: usize = 64;
 /// Bytes in a manifest, with its schemas.
 pub const MANIFEST_BYTES: usize = MIB;
 /// Subschemas in a schema, counting each again wherever a `$ref` leads to it.
-pub const SCHEMA_NODES: usize = 10_000;
+pub const SCHEMA_NODES: usize = 2000;
 /// An install's quota of keys, unless the operator sets another.
 pub const INSTALL_KEYS: u64 = 1_000_000;
 /// An install's quota of bytes, unless the operator sets another.

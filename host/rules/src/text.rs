@@ -87,12 +87,38 @@ pub fn unknown<'a>(kind: &str, name: &str, known: impl IntoIterator<Item = &'a s
 }
 
 /// Rewrites serde's "unknown field" message to name the field that was probably meant.
-/// Any other message is only made printable and cut short.
+/// Any other message is made printable, cut short, and freed of Rust's names for numbers.
 pub fn with_suggestion(message: &str) -> String {
     let Some((name, expected)) =
         message.strip_prefix("unknown field `").and_then(|rest| rest.rsplit_once("`, expected "))
     else {
-        return shortened(message, 500);
+        let plain =
+            ["expected u64", "expected u32"].iter().fold(message.to_owned(), |text, name| {
+                text.replace(name, "expected a whole number from 0")
+            });
+        return shortened(&plain, 500);
     };
     unknown("field", name, expected.split('`').skip(1).step_by(2))
+}
+
+/// What probably broke this line (from 1) of a TOML or JSON file, as a clause to put after the
+/// parser's message, or nothing. These faults come from pasting, and most are hard to see.
+pub fn likely_cause(source: &str, line: usize) -> &'static str {
+    let line = source.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+    let starts_with = |marks: &[&str]| marks.iter().any(|mark| line.trim_start().starts_with(mark));
+    if source.trim().is_empty() {
+        "; it is empty"
+    } else if line.trim_end().contains('\r') {
+        "; the lines end in CR alone, so save the file with LF or CRLF"
+    } else if starts_with(&["```"]) {
+        "; remove the Markdown fence"
+    } else if starts_with(&["//", "/*"]) {
+        "; remove the comment"
+    } else if line.contains('\u{a0}') {
+        "; the line has a no-break space, which may need to be a plain one"
+    } else if line.contains(['“', '”']) {
+        "; the line has curly quotes, which may need to be straight"
+    } else {
+        ""
+    }
 }

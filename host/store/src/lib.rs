@@ -30,6 +30,8 @@ mod db;
 mod error;
 mod migrate;
 mod options;
+#[cfg(test)]
+mod plans;
 mod queue;
 mod reads;
 mod recent;

@@ -1,6 +1,7 @@
 //! An empty database for one test.
 
 use std::{
+    collections::BTreeMap,
     env,
     fs::File,
     path::{Path, PathBuf},
@@ -11,6 +12,17 @@ use sqlx::{AssertSqlSafe, Connection, PgConnection, Row, SqliteConnection};
 use uuid::Uuid;
 
 use crate::{Folder, Postgres, block_on};
+
+// Each table with a query for its rows, less a tenant's version, which only counts transactions.
+const POSTGRES_TABLES: &str = "
+    SELECT tablename::text, format('SELECT (to_jsonb(t) - %L)::text FROM %I.%I t',
+        CASE tablename WHEN 'tenant_usage' THEN 'version' ELSE '' END, schemaname, tablename)
+    FROM pg_tables WHERE schemaname IN ('cubbyhole', 'public')";
+const SQLITE_TABLES: &str = "
+    SELECT t.name,
+        'SELECT ' || group_concat('quote(' || c.name || ')', ' || '','' || ') || ' FROM ' || t.name
+    FROM sqlite_schema t, pragma_table_info(t.name) c
+    WHERE t.type = 'table' AND (t.name, c.name) <> ('tenant_usage', 'version') GROUP BY t.name";
 
 /// A kind of database.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -114,6 +126,29 @@ impl Database {
             }
         };
         number.unwrap_or_else(|error| panic!("{sql}: {error}"))
+    }
+
+    /// Every row of every table that the database's own catalog lists, as text.
+    pub async fn dump(&self) -> BTreeMap<String, Vec<String>> {
+        let mut dump = BTreeMap::new();
+        macro_rules! walk {
+            ($connection:expr, $queries:expr) => {{
+                let mut connection = $connection;
+                let tables = sqlx::query($queries).fetch_all(&mut connection).await;
+                for table in tables.expect("list the tables") {
+                    let query = sqlx::query(AssertSqlSafe(table.get::<String, _>(1)));
+                    let rows = query.fetch_all(&mut connection).await.expect("read a table");
+                    let mut rows: Vec<String> = rows.iter().map(|row| row.get(0)).collect();
+                    rows.sort();
+                    dump.insert(table.get(0), rows);
+                }
+            }};
+        }
+        match self.backend() {
+            Backend::Postgres => walk!(self.postgres().await, POSTGRES_TABLES),
+            Backend::Sqlite => walk!(self.sqlite().await, SQLITE_TABLES),
+        }
+        dump
     }
 
     async fn sqlite(&self) -> SqliteConnection {

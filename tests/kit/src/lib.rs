@@ -6,6 +6,7 @@
 
 mod cleanup;
 mod database;
+mod fuzz;
 mod nats;
 mod paths;
 mod port;
@@ -15,6 +16,7 @@ mod wait;
 
 pub use cleanup::Folder;
 pub use database::{Backend, Database};
+pub use fuzz::mutations;
 pub use nats::Nats;
 pub use paths::{example, guest, guest_arg, repository, tool, tools_path};
 pub use port::free_port;

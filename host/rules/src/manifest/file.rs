@@ -55,7 +55,9 @@ impl Manifest {
 
         let mut manifest: Self = toml::from_str(&source).map_err(|cause| {
             let line = cause.span().map(|span| line_at(span.start));
-            error(line, text::with_suggestion(cause.message()))
+            let is_toml = DeTable::parse(&source).is_ok() && !source.trim().is_empty();
+            let hint = if is_toml { "" } else { text::likely_cause(&source, line.unwrap_or(1)) };
+            error(line, text::with_suggestion(cause.message()) + hint)
         })?;
         manifest
             .inline_schemas(read_schema)
@@ -82,7 +84,9 @@ impl Manifest {
             let json = text::decode(&bytes).map_err(|cause| fault(&cause))?;
             total += json.len();
             Error::check_size("manifest", total, limits::MANIFEST_BYTES).map_err(|e| fault(&e))?;
-            *schema = Some(serde_json::from_str(&json).map_err(|cause| fault(&cause))?);
+            *schema = Some(serde_json::from_str(&json).map_err(|cause| {
+                fault(&format!("{cause}{}", text::likely_cause(&json, cause.line())))
+            })?);
         }
         Ok(())
     }

@@ -236,10 +236,35 @@ impl Conn {
                 Err(DbError::new(Kind::Lost, cause))
             });
         match &answer {
-            Err(error) if error.is_lost() => self.db.forget_idle(),
+            Err(error) if matches!(error.kind, Kind::Lost | Kind::ReadOnly) => {
+                self.db.forget_idle()
+            }
             _ => self.link = Some(link),
         }
         answer
+    }
+
+    /// Fails unless the tables can be read and written. It waits for no writer.
+    pub(super) async fn check_writable(mut self) -> DbResult<()> {
+        let is_read_only = if self.dialect() == Dialect::Sqlite {
+            self.count("SELECT count(*) FROM migrations", params![]).await?;
+            let link =
+                self.link.as_mut().ok_or_else(|| DbError::declined("the file was closed"))?;
+            // SQLite refuses a read-only file before it asks for the lock, so busy means writable.
+            let write = send(link, "DELETE FROM migrations WHERE 0", None, false).await;
+            write.is_err_and(|error| error.kind == Kind::ReadOnly)
+        } else {
+            let sql = "SELECT (current_setting('transaction_read_only') = 'on')::int::bigint
+                       FROM cubbyhole.migrations LIMIT 1";
+            self.count(sql, params![]).await? > 0
+        };
+        if !is_read_only {
+            return Ok(());
+        }
+        // A runner that is not ready gets no writes, so only this can renew its connections.
+        self.link = None;
+        self.db.forget_idle();
+        Err(DbError::new(Kind::ReadOnly, "it is read-only"))
     }
 }
 

@@ -7,6 +7,7 @@ use sqlx::postgres::{PgDatabaseError, PgSeverity};
 use crate::{AdminError, error::internal};
 
 const SQLITE_BUSY: i32 = 5;
+const SQLITE_READONLY: i32 = 8;
 const SQLITE_IOERR: i32 = 10;
 
 /// An outage fails every call, and one line a second says as much as thousands.
@@ -27,6 +28,8 @@ pub(super) enum Kind {
     Busy,
     /// The database said no, for a reason that can pass: a full disk, a timeout, a restart.
     Declined,
+    /// This connection cannot write. A new one may, after a failover or a change of settings.
+    ReadOnly,
     /// No answer came, so the statement may have run.
     Lost,
     /// No answer came to a commit.
@@ -85,14 +88,15 @@ impl From<sqlx::Error> for DbError {
             Some(_) => match code.get(..2) {
                 Some("08") => Kind::Lost,
                 Some("40" | "53" | "55" | "57" | "58") => Kind::Declined,
-                _ if code == "25006" => Kind::Declined,
+                _ if code == "25006" => Kind::ReadOnly,
                 _ => Kind::Fault,
             },
             None => match code.parse::<i32>().map(|extended| extended & 0xff) {
                 Ok(SQLITE_BUSY) => Kind::Busy,
                 Ok(SQLITE_IOERR) => Kind::Lost,
-                // Locked, out of memory, read-only, full, cannot open, lock protocol.
-                Ok(6 | 7 | 8 | 13 | 14 | 15) => Kind::Declined,
+                Ok(SQLITE_READONLY) => Kind::ReadOnly,
+                // Locked, out of memory, full, cannot open, lock protocol.
+                Ok(6 | 7 | 13 | 14 | 15) => Kind::Declined,
                 _ => Kind::Fault,
             },
         };
@@ -116,7 +120,7 @@ impl From<DbError> for Error {
                 tracing::warn!(cause = %error, "a commit got no answer");
                 Self::OutcomeUnknown
             }
-            Kind::Busy | Kind::Declined | Kind::Lost => {
+            Kind::Busy | Kind::Declined | Kind::ReadOnly | Kind::Lost => {
                 if OUTAGE_WARNINGS.check().is_ok() {
                     tracing::warn!(cause = %error, "the database is unavailable");
                 }

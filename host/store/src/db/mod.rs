@@ -140,19 +140,8 @@ impl Db {
     }
 
     pub(crate) async fn ping(&self) -> Result<(), Error> {
-        let sql = match self.dialect() {
-            Dialect::Sqlite => "SELECT 0 FROM (SELECT 1 FROM migrations LIMIT 1)",
-            _ => {
-                "SELECT (current_setting('transaction_read_only') = 'on')::int::bigint
-                 FROM cubbyhole.migrations LIMIT 1"
-            }
-        };
-        let is_read_only = async { self.conn().await?.count(sql, params![]).await };
-        match tokio::time::timeout(self.deadline(), is_read_only).await {
-            Ok(Ok(0)) => Ok(()),
-            Ok(Err(error)) => Err(error.into()),
-            _ => Err(Error::Unavailable),
-        }
+        let check = async { self.conn().await?.check_writable().await };
+        Ok(tokio::time::timeout(self.deadline(), check).await.map_err(|_| Error::Unavailable)??)
     }
 
     pub(crate) async fn close(&self) {
@@ -180,7 +169,7 @@ impl Db {
         acquired.unwrap_or_else(|_| Err(DbError::declined("no connection came in time")))
     }
 
-    /// One lost connection is a sign that the others are lost too.
+    /// One lost or read-only connection is a sign that the others are so too.
     fn forget_idle(&self) {
         self.0.idle.lock().clear();
     }

@@ -24,6 +24,15 @@ pub(super) const PLANNER_SETTINGS: [(&str, &str); 6] = [
     ("jit", "off"),
 ];
 
+/// A runner whose network fails in mid-statement holds its tenants' locks, and no timeout of a
+/// statement or a transaction covers that. With these, the server drops it in about 20 s.
+const KEEPALIVE_SETTINGS: [(&str, &str); 4] = [
+    ("tcp_keepalives_idle", "10"),
+    ("tcp_keepalives_interval", "5"),
+    ("tcp_keepalives_count", "2"),
+    ("tcp_user_timeout", "20000"),
+];
+
 const URL_PARAMETERS: [&str; 13] = [
     "sslmode",
     "sslrootcert",
@@ -65,7 +74,9 @@ impl Target {
             let place = format!("Postgres at {}:{}", base.get_host(), base.get_port());
             let pooled = Self::Pooled(Box::new(base.clone().statement_cache_capacity(0)));
             let timeout = [("statement_timeout", options.deadline.as_millis())];
-            let direct = Self::Postgres(Box::new(base.options(PLANNER_SETTINGS).options(timeout)));
+            let direct =
+                base.options(PLANNER_SETTINGS).options(KEEPALIVE_SETTINGS).options(timeout);
+            let direct = Self::Postgres(Box::new(direct));
             if is_pooled { (place, pooled, None) } else { (place, direct, Some(pooled)) }
         } else {
             let message = "the database URL must start with postgres:// or sqlite:";
@@ -158,6 +169,13 @@ fn sqlite(path: &str) -> Result<Target, AdminError> {
 fn postgres(url: &str) -> Result<(PgConnectOptions, bool), AdminError> {
     let hint = "special characters in a password need percent-encoding";
     let (address, query) = url.split_once('?').unwrap_or((url, ""));
+    let malformed = || AdminError::Setup(format!("the database URL is malformed; {hint}"));
+    // A bare `/` or `#` ends the password early, and its rest would be shown and sent as a host.
+    let path = address.splitn(4, '/').nth(3).unwrap_or_default();
+    if path.contains('@') || url.contains('#') {
+        return Err(malformed());
+    }
+    let may_hold_password = query.contains('@') || query.contains("password=");
     let mut is_pooled = false;
     let mut kept = Vec::new();
     // sqlx would log a parameter that it does not know, with its value.
@@ -165,14 +183,14 @@ fn postgres(url: &str) -> Result<(PgConnectOptions, bool), AdminError> {
         match parameter.split_once('=') {
             Some(("pgbouncer", value)) => is_pooled = value != "false",
             Some((name, _)) if URL_PARAMETERS.contains(&name) => kept.push(parameter),
-            Some((name, _)) if !query.contains('@') => {
+            Some((name, _)) if !may_hold_password => {
                 return Err(AdminError::Setup(text::unknown(
                     "URL parameter",
                     name,
                     URL_PARAMETERS,
                 )));
             }
-            _ => return Err(AdminError::Setup(format!("the database URL is malformed; {hint}"))),
+            _ => return Err(malformed()),
         }
     }
     let options: PgConnectOptions =

@@ -7,7 +7,7 @@ use cubbyhole_rules::{
     json, names, text,
 };
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::value::RawValue;
+use serde_json::{error::Category, value::RawValue};
 
 use super::passphrase::Derivation;
 use crate::rows;
@@ -86,7 +86,11 @@ pub(super) fn parse<T: serde::de::DeserializeOwned>(line: &str) -> Result<T, Err
     serde_json::from_str(line).map_err(|error| {
         let message = error.to_string();
         let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-        let hint = if error.is_eof() { "; the line or the file is cut off" } else { "" };
+        let hint = match error.classify() {
+            Category::Eof => "; the line or the file is cut off",
+            Category::Syntax => text::likely_cause(line, 1),
+            _ => "",
+        };
         Error::Invalid(format!(
             "{}{hint} (column {})",
             text::with_suggestion(cause),

@@ -81,6 +81,9 @@ async fn read_samples(mut lines: Lines, policy: &Policy) -> Result<Vec<Sample>, 
     let (mut samples, mut seen, mut bytes) = (Vec::new(), HashSet::new(), 0);
     loop {
         let batch = lines.batch().await?;
+        if batch.is_empty() && samples.is_empty() {
+            return Err(Error::invalid("the file is empty").into());
+        }
         if batch.is_empty() {
             return Ok(samples);
         }

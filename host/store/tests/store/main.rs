@@ -1,0 +1,13 @@
+//! The store beyond one install's operations, which the conformance suite covers.
+
+mod catalog;
+mod citus;
+mod groups;
+mod migrations;
+mod removal;
+mod secrets;
+mod seed;
+mod sweeper;
+mod transfer;
+mod upgrade;
+mod world;
