@@ -1,7 +1,9 @@
 //! Reads wasmtime's errors: what stopped a guest, and whose fault it was.
 
 use cubbyhole_rules::text::printable;
-use wasmtime::{PoolConcurrencyLimitError, WasmBacktrace, component::ResourceTableError};
+use wasmtime::{
+    FrameInfo, PoolConcurrencyLimitError, WasmBacktrace, component::ResourceTableError,
+};
 use wasmtime_wasi::I32Exit;
 
 use crate::{Busy, CallError, Limit, Trap, error::internal, limits, output::cut};
@@ -67,10 +69,16 @@ fn is_system_failure(error: &wasmtime::Error) -> bool {
         || error.chain().any(|cause| cause.to_string().contains("(os error "))
 }
 
-/// Only a backtrace's display demangles names. Its lines read `  3: 0x1f2 - module!function`.
+/// From the function that failed, without the frames in which Rust handled its panic.
 fn function_names(backtrace: &WasmBacktrace) -> Vec<String> {
-    let shown = backtrace.to_string();
-    let names = shown.lines().filter_map(|line| Some(line.split_once('!')?.1));
-    let names = names.take(backtrace.frames().len());
-    names.map(|name| printable(&cut(name, FRAME_BYTES)).into_owned()).collect()
+    let name = |frame: &FrameInfo| match frame.func_name().map(|name| cut(name, CAUSE_BYTES)) {
+        Some(symbol) => format!("{:#}", rustc_demangle::demangle(&symbol)),
+        None => format!("function {}", frame.func_index()),
+    };
+    let shown = |frame| printable(&cut(&name(frame), FRAME_BYTES)).into_owned();
+    let mut names: Vec<String> = backtrace.frames().iter().map(shown).collect();
+    if let Some(panic) = names.iter().position(|name| name == "core::panicking::panic_fmt") {
+        names.drain(..=panic);
+    }
+    names
 }

@@ -1,7 +1,7 @@
 use std::{sync::Arc, time::Instant};
 
 use cubbyhole_store::Scope;
-use wasmtime::{Store, UpdateDeadline, component};
+use wasmtime::{Store, component};
 
 use crate::{
     CallError, Guest,
@@ -9,7 +9,7 @@ use crate::{
     exports::Functions,
     failure,
     guest::{Call, Services},
-    limits,
+    limits, scheduler,
     slots::Slot,
 };
 
@@ -34,10 +34,7 @@ impl Instance {
         store.limiter(|guest| &mut guest.memory);
         store.set_hostcall_fuel(limits::ARGUMENT_BYTES);
         store.set_max_component_handles(limits::COMPONENT_HANDLES);
-        // tokio's own yield lets waiting I/O go first, which a plain wake does not.
-        store.epoch_deadline_callback(|_| {
-            Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
-        });
+        store.epoch_deadline_callback(|_| Ok(scheduler::on_tick()));
         Box::new(Self {
             store,
             compiled,

@@ -1,11 +1,15 @@
 //! Where a guest runs, and for how long.
 //!
 //! A call starts on its caller's task, which costs no change of thread. It yields at each tick,
-//! but many such calls would still queue ahead of everyone's I/O. So one that keeps computing
-//! moves to blocking threads, where tenants take turns a tick at a time, with one core left free.
+//! but many such calls would still queue ahead of everyone's I/O. So once a tenant computes much,
+//! its calls that do so are set aside on blocking threads. There tenants take turns a tick at a
+//! time, with one core left free.
 
 use std::{
+    cell::Cell,
+    collections::HashMap,
     future::poll_fn,
+    ops::ControlFlow,
     sync::Arc,
     task::{Context, Poll, Wake, Waker},
     thread,
@@ -13,6 +17,7 @@ use std::{
 };
 
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, Semaphore},
     task::spawn_blocking,
@@ -20,6 +25,7 @@ use tokio::{
 };
 use tracing::Span;
 use uuid::Uuid;
+use wasmtime::UpdateDeadline;
 
 use crate::{
     CallError, Limit,
@@ -28,22 +34,62 @@ use crate::{
     turns::{Turns, permit},
 };
 
-/// How long a call computes on its caller's task.
-const INLINE_TIME: Duration = Duration::from_millis(10);
+/// Steps shorter than this, as from one storage operation to the next, delay nobody.
+const LONG_STEP: Duration = Duration::from_micros(TICK.as_micros() as u64 / 2);
+/// After this many short steps in a row, a call that was set aside goes back to its caller's task.
+const SHORT_STEPS: u32 = 4;
+/// A tenant's long steps may fill one part in `SHARE` of any `WINDOW` before they are set aside.
+const SHARE: u32 = 10;
+const WINDOW: Duration = Duration::from_millis(100);
 
 /// A call, which owns its instance. Dropping it stops the guest.
 pub(crate) type Work<T> = BoxFuture<'static, Result<T, CallError>>;
+
+thread_local! {
+    /// When this thread last took up a call.
+    static RESUMED: Cell<Instant> = Cell::new(Instant::now());
+}
+
+/// What a guest does when it notices a tick.
+pub(crate) fn on_tick() -> UpdateDeadline {
+    // That tick may have passed while it waited, and then it has not had its turn yet.
+    if RESUMED.get().elapsed() < LONG_STEP {
+        return UpdateDeadline::Continue(1);
+    }
+    // tokio's own yield lets waiting I/O go first, which a plain wake does not.
+    UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now()))
+}
+
+/// Runs a call to its end, or else until it yields or waits, and then says how long that took.
+fn step<T>(
+    work: &mut Work<T>,
+    context: &mut Context<'_>,
+) -> ControlFlow<Result<T, CallError>, Duration> {
+    let resumed = Instant::now();
+    RESUMED.set(resumed);
+    match work.as_mut().poll(context) {
+        Poll::Ready(result) => ControlFlow::Break(result),
+        Poll::Pending => ControlFlow::Continue(resumed.elapsed()),
+    }
+}
 
 pub(crate) struct Scheduler {
     call_time: Duration,
     cores: Arc<Semaphore>,
     turns: Turns,
+    /// For each tenant that has computed of late, when that will have been within its share.
+    paid_off: Mutex<HashMap<Uuid, Instant>>,
 }
 
 impl Scheduler {
     pub(crate) fn new(call_time: Duration) -> Self {
         let cores = thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
-        Self { call_time, cores: Arc::new(Semaphore::new(cores)), turns: Turns::new(cores) }
+        Self {
+            call_time,
+            cores: Arc::new(Semaphore::new(cores)),
+            turns: Turns::new(cores),
+            paid_off: Mutex::default(),
+        }
     }
 
     pub(crate) async fn run<T: Send + 'static>(
@@ -52,52 +98,71 @@ impl Scheduler {
         deadline: Instant,
         mut work: Work<T>,
     ) -> Result<T, CallError> {
-        let mut computed = Duration::ZERO;
-        let inline = poll_fn(|context| {
-            let resumed = Instant::now();
-            if let Poll::Ready(result) = work.as_mut().poll(context) {
-                return Poll::Ready(Some(result));
+        loop {
+            let inline = poll_fn(|context| match step(&mut work, context) {
+                ControlFlow::Break(result) => Poll::Ready(Some(result)),
+                ControlFlow::Continue(took) if self.is_over_share(tenant, took) => {
+                    Poll::Ready(None)
+                }
+                ControlFlow::Continue(_) => Poll::Pending,
+            });
+            let ended = timeout_at(deadline.into(), inline).await.map_err(|_| self.overtime())?;
+            if let Some(result) = ended {
+                return result;
             }
-            // Short steps between waits, as from one storage operation to the next, delay nobody.
-            let step = resumed.elapsed();
-            if step >= TICK / 4 {
-                computed += step;
+            match Box::pin(self.run_aside(tenant, deadline, work)).await? {
+                ControlFlow::Break(answer) => return Ok(answer),
+                ControlFlow::Continue(calmer) => work = calmer,
             }
-            if computed < INLINE_TIME { Poll::Pending } else { Poll::Ready(None) }
-        });
-        match timeout_at(deadline.into(), inline).await {
-            Ok(Some(result)) => result,
-            Ok(None) => Box::pin(self.run_aside(tenant, deadline, work)).await,
-            Err(_) => Err(self.overtime()),
         }
     }
 
+    /// Runs a call on blocking threads, to its end or until it no longer computes much.
     async fn run_aside<T: Send + 'static>(
         &self,
         tenant: Uuid,
         deadline: Instant,
         mut work: Work<T>,
-    ) -> Result<T, CallError> {
+    ) -> Result<ControlFlow<T, Work<T>>, CallError> {
         let runnable = Arc::new(Runnable(Notify::new()));
         runnable.wake_by_ref();
-        while Instant::now() < deadline {
+        let mut short_steps = 0;
+        while short_steps < SHORT_STEPS {
             let next_turn = async {
                 runnable.0.notified().await;
                 (self.turns.wait(tenant).await, permit(self.cores.clone()).await)
             };
-            let Ok(turn) = timeout_at(deadline.into(), next_turn).await else { break };
+            let turn = timeout_at(deadline.into(), next_turn).await.ok();
+            let turn = turn.filter(|_| Instant::now() < deadline).ok_or_else(|| self.overtime())?;
             let (waker, span) = (Waker::from(runnable.clone()), Span::current());
-            let step = spawn_blocking(move || {
+            let stepped = spawn_blocking(move || {
                 let _turn = turn;
-                let poll = span.in_scope(|| work.as_mut().poll(&mut Context::from_waker(&waker)));
-                (poll, work)
+                (span.in_scope(|| step(&mut work, &mut Context::from_waker(&waker))), work)
             });
-            match step.await.map_err(internal)? {
-                (Poll::Ready(result), _) => return result,
-                (Poll::Pending, unfinished) => work = unfinished,
+            match stepped.await.map_err(internal)? {
+                (ControlFlow::Break(result), _) => return result.map(ControlFlow::Break),
+                (ControlFlow::Continue(took), unfinished) => {
+                    short_steps =
+                        if self.is_over_share(tenant, took) { 0 } else { short_steps + 1 };
+                    work = unfinished;
+                }
             }
         }
-        Err(self.overtime())
+        Ok(ControlFlow::Continue(work))
+    }
+
+    /// Counts a step against its tenant. True if it was long, and one too many.
+    fn is_over_share(&self, tenant: Uuid, took: Duration) -> bool {
+        if took < LONG_STEP {
+            return false;
+        }
+        let (now, mut tenants) = (Instant::now(), self.paid_off.lock());
+        if !tenants.contains_key(&tenant) {
+            tenants.retain(|_, paid_off| *paid_off > now);
+        }
+        let paid_off = tenants.entry(tenant).or_insert(now);
+        *paid_off = (now.max(*paid_off) + took * SHARE).min(now + WINDOW * SHARE);
+        *paid_off > now + WINDOW
     }
 
     fn overtime(&self) -> CallError {
@@ -110,5 +175,51 @@ struct Runnable(Notify);
 impl Wake for Runnable {
     fn wake(self: Arc<Self>) {
         self.0.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread::ThreadId;
+
+    use super::*;
+
+    const PATIENCE: Duration = Duration::from_secs(60);
+
+    /// Runs a call of steps with these lengths, and says which were on the caller's thread.
+    async fn inline_steps(scheduler: &Scheduler, tenant: Uuid, steps: Vec<Duration>) -> Vec<bool> {
+        let work = Box::pin(async {
+            let mut threads: Vec<ThreadId> = Vec::new();
+            for length in steps {
+                threads.push(thread::current().id());
+                thread::sleep(length);
+                tokio::task::yield_now().await;
+            }
+            Ok(threads)
+        });
+        let threads = scheduler.run(tenant, Instant::now() + PATIENCE, work).await.unwrap();
+        threads.into_iter().map(|id| id == thread::current().id()).collect()
+    }
+
+    #[tokio::test]
+    async fn a_tenant_that_computes_is_set_aside_in_all_its_calls() {
+        let (scheduler, tenant) = (Scheduler::new(PATIENCE), Uuid::new_v4());
+        assert_eq!(inline_steps(&scheduler, tenant, vec![WINDOW; 2]).await, [true, false]);
+        assert_eq!(inline_steps(&scheduler, tenant, vec![TICK; 2]).await, [true, false]);
+    }
+
+    #[test]
+    fn only_long_steps_count_and_only_against_their_own_tenant() {
+        let (scheduler, tenant) = (Scheduler::new(PATIENCE), Uuid::new_v4());
+        assert!(scheduler.is_over_share(tenant, WINDOW));
+        assert!(!scheduler.is_over_share(tenant, LONG_STEP / 2));
+        assert!(!scheduler.is_over_share(Uuid::new_v4(), TICK));
+    }
+
+    #[tokio::test]
+    async fn a_call_that_stops_computing_comes_back() {
+        let steps = [vec![WINDOW], vec![Duration::ZERO; 200]].concat();
+        let inline = inline_steps(&Scheduler::new(PATIENCE), Uuid::new_v4(), steps).await;
+        assert!(!inline[1] && inline[2..].contains(&true), "{inline:?}");
     }
 }

@@ -34,9 +34,10 @@ pub(super) fn embedded_manifest(file: &[u8]) -> Result<Option<Manifest>, Error> 
             Payload::End(_) => depth -= 1,
             // The parts of a composed component may carry manifests of their own.
             Payload::CustomSection(custom) if depth == 1 && custom.name() == MANIFEST_SECTION => {
-                if section.replace(custom.data()).is_some() {
+                if section.is_some() {
                     return Err(Error::invalid("the component carries more than one manifest"));
                 }
+                section = Some(custom.data());
             }
             _ => {}
         }

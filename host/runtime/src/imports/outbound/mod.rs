@@ -4,14 +4,14 @@ mod address;
 mod client;
 mod destination;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use http::{Request, Response};
 use tokio::{sync::Semaphore, time::timeout_at};
 use wasmtime::component::{Linker, Resource};
 use wasmtime_wasi_http::{
     Error, RequestOptions, WasiBody, WasiHttpHooks, WasiHttpView,
-    p2::bindings::http::types::{HostOutgoingRequest, Method, OutgoingRequest},
+    p2::bindings::http::types::{ErrorCode, HostOutgoingRequest, Method, OutgoingRequest},
 };
 
 pub(crate) use client::Network;
@@ -72,6 +72,10 @@ impl WasiHttpHooks for Context {
 
         let exchange = async move {
             let turn = permit(connections).await;
+            // Connections that time out hand their turns to requests that are just as late.
+            if Instant::now() >= deadline {
+                return Err(Error::HttpResponseTimeout);
+            }
             let network = &services.network;
             let (method, uri) = (request.method().clone(), request.uri().clone());
             let found = Destination::find(&scope, network, &method, &uri).await;
@@ -86,6 +90,11 @@ impl WasiHttpHooks for Context {
         Box::new(async move {
             timeout_at(deadline.into(), exchange).await.map_err(|_| Error::HttpResponseTimeout)?
         })
+    }
+
+    // The default logs a warning, which would let a guest fill the operator's log.
+    fn p2_error_from_hyper(&mut self, _: &hyper::Error) -> ErrorCode {
+        ErrorCode::HttpProtocolError
     }
 
     // Together these bound what the host holds for a body whose reader is slow.
