@@ -2,12 +2,12 @@ use std::sync::Arc;
 
 use cubbyhole_runtime::Runtime;
 use cubbyhole_store::Store;
-use tokio_util::sync::CancellationToken;
 
 use crate::{
     Metrics, ServerLimits,
     http::{admission::Admission, auth::RunnerToken, health::DatabaseProbe},
     nats::NatsStatus,
+    shutdown::Shutdown,
 };
 
 /// What the handlers of both listeners share.
@@ -20,8 +20,7 @@ pub(crate) struct App {
     pub(crate) nats: Option<NatsStatus>,
     pub(crate) admission: Admission,
     pub(crate) probe: DatabaseProbe,
-    /// Cancelled when shutdown begins.
-    pub(crate) draining: CancellationToken,
+    pub(crate) shutdown: Shutdown,
 }
 
 /// The extractor by which a handler gets the [`App`].

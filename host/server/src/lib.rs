@@ -33,6 +33,7 @@ mod options;
 mod preview;
 mod public;
 mod server;
+mod shutdown;
 mod sweeper;
 
 pub use metrics::Metrics;

@@ -1,15 +1,12 @@
 use std::net::SocketAddr;
 
 use axum::{
-    body::Body,
     extract::Request,
     response::{IntoResponse, Response},
 };
 use cubbyhole_rules::text::printable;
 use cubbyhole_runtime::{CallError, CallOptions, Runtime};
 use cubbyhole_store::Scope;
-use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 use tracing::error;
 
 use crate::{
@@ -20,6 +17,7 @@ use crate::{
         listener::Listener,
     },
     public::component,
+    shutdown::Shutdown,
 };
 
 /// One `wasi:http` install at the root of a port, with no token: what an author tries things on.
@@ -48,13 +46,13 @@ impl Preview {
     /// Serves until `shutdown` completes, then finishes the requests in flight.
     pub async fn run(self, shutdown: impl Future<Output = ()> + Send) {
         let (runtime, patience) = (self.site.runtime.clone(), self.site.limits.drain_timeout);
-        let stop = CancellationToken::new();
-        let signal = async {
-            shutdown.await;
-            stop.cancel();
+        let clock = Shutdown::default();
+        let work = async {
+            let front = Front::new(self.site, Metrics::new());
+            self.listener.serve(front, &clock.begun, &clock.overdue).await;
+            clock.finish_guests(&runtime).await;
         };
-        tokio::join!(signal, self.listener.serve(Front::new(self.site, Metrics::new()), &stop));
-        let _ = timeout(patience, runtime.drain()).await;
+        clock.govern(shutdown, patience, work).await;
     }
 }
 
@@ -73,7 +71,7 @@ impl Site {
                 error!(target: "guest", "  at {}", printable(frame));
             }
         }
-        Ok(answer?.map(Body::new))
+        component::relay(answer?)
     }
 }
 

@@ -2,7 +2,6 @@ use std::{io, net::SocketAddr, sync::Arc};
 
 use cubbyhole_runtime::Runtime;
 use cubbyhole_store::{Store, Window};
-use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -14,7 +13,9 @@ use crate::{
         listener::Listener,
     },
     nats::NatsBridge,
-    public, sweeper,
+    public,
+    shutdown::Shutdown,
+    sweeper,
 };
 
 const ADMIN_CONNECTIONS: usize = 256;
@@ -78,7 +79,7 @@ impl Server {
             nats: bridge.as_ref().map(NatsBridge::status),
             admission: Admission::new(limits.requests),
             probe: DatabaseProbe::default(),
-            draining: CancellationToken::new(),
+            shutdown: Shutdown::default(),
             limits,
         });
         Ok(Self { app, options, public, admin, bridge })
@@ -99,36 +100,29 @@ impl Server {
     pub async fn run(self, shutdown: impl Future<Output = ()> + Send) {
         let Self { app, options, public, admin, bridge } = self;
         info!(listen = %public.address(), admin_listen = %admin.address(), "serving");
+        let Shutdown { begun, overdue } = &app.shutdown;
         let drained = CancellationToken::new();
 
-        let signal = async {
-            shutdown.await;
-            info!("shutting down: finishing the requests in flight");
-            app.draining.cancel();
-        };
         let public_side = async {
             let front = Front::new(public::Site::new(app.clone()), app.metrics.clone());
-            public.serve(front, &app.draining).await;
+            public.serve(front, begun, overdue).await;
+            app.shutdown.finish_guests(&app.runtime).await;
             drained.cancel();
         };
         // The admin listener stays up meanwhile, so that probes and metrics show the drain.
         let admin_side = async {
             let site = admin::Site::new(app.clone(), options.open_metrics);
-            admin.serve(Front::new(site, app.metrics.clone()), &drained).await;
+            admin.serve(Front::new(site, app.metrics.clone()), &drained, overdue).await;
         };
         let bridge_side = async {
-            app.draining.cancelled().await;
+            begun.cancelled().await;
             if let Some(bridge) = bridge {
                 bridge.shutdown(app.limits.drain_timeout).await;
             }
         };
-        let sweeps = app.draining.run_until_cancelled(sweeper::run(&app, options.sweep_interval));
-        tokio::join!(signal, public_side, admin_side, bridge_side, sweeps);
-
-        // A `wasi:http` component can work on after its answer.
-        if timeout(app.limits.drain_timeout, app.runtime.drain()).await.is_err() {
-            warn!("guests were still running at the end of the drain");
-        }
+        let sweeps = begun.run_until_cancelled(sweeper::run(&app, options.sweep_interval));
+        let work = async { tokio::join!(public_side, admin_side, bridge_side, sweeps) };
+        app.shutdown.govern(shutdown, app.limits.drain_timeout, work).await;
         info!("stopped");
     }
 }

@@ -69,6 +69,7 @@ impl From<store::Extension> for Extension {
 #[schema(examples(json!({"manifest": {"name": "notes", "version": "1.0.0"}})))]
 struct Package {
     /// An object with the keys of `cubbyhole.toml`, or that file's text. Schemas must be inline.
+    #[serde(default)]
     #[schema(value_type = Value)]
     manifest: Option<Raw>,
     component_base64: Option<String>,

@@ -62,6 +62,7 @@ impl From<TokenScope> for Reach {
             TokenScope::Operator => (ScopeKind::Operator, None, None),
             TokenScope::Tenant(id) => (ScopeKind::Tenant, Some(id), None),
             TokenScope::Install(id) => (ScopeKind::Install, None, Some(id)),
+            // No route honours a scope that it does not know, so this one reaches nothing.
             _ => (ScopeKind::Install, None, None),
         };
         Self { scope, tenant_id, install_id }

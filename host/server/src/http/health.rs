@@ -79,7 +79,7 @@ struct Readiness {
 async fn readiness(State(app): Shared) -> (StatusCode, Json<Readiness>) {
     let database_is_up = app.probe.is_up(&app.store).await;
     let nats_is_up = app.nats.as_ref().is_none_or(|nats| nats.is_ready());
-    let (code, status) = if app.draining.is_cancelled() {
+    let (code, status) = if app.shutdown.begun.is_cancelled() {
         (StatusCode::SERVICE_UNAVAILABLE, "draining")
     } else if database_is_up && nats_is_up {
         (StatusCode::OK, "ok")

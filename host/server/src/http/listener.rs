@@ -5,7 +5,7 @@ use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::D
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
-    io::AsyncWriteExt,
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpSocket},
     task::JoinSet,
     time::{sleep, timeout},
@@ -23,6 +23,7 @@ use crate::{ServerError, ServerLimits};
 const BACKLOG: u32 = 4096;
 /// Connections past the limit that are being told so. Any more are just closed.
 const REFUSALS: usize = 256;
+const REFUSAL_WAIT: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 /// hyper adds its timeout to the present instant, which a longer one could overflow.
 const LONGEST_IDLE: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -32,7 +33,6 @@ pub(crate) struct Listener {
     address: SocketAddr,
     connections: usize,
     idle_timeout: Duration,
-    drain_timeout: Duration,
 }
 
 impl Listener {
@@ -48,7 +48,6 @@ impl Listener {
             socket,
             connections,
             idle_timeout: limits.idle_timeout.min(LONGEST_IDLE),
-            drain_timeout: limits.drain_timeout,
         })
     }
 
@@ -56,8 +55,14 @@ impl Listener {
         self.address
     }
 
-    /// Serves until `stop`, then lets each connection finish the request that it has begun.
-    pub(crate) async fn serve<S: Serve>(self, front: Front<S>, stop: &CancellationToken) {
+    /// Serves until `stop`, then lets each connection finish the request that it has begun,
+    /// unless `overdue` comes first.
+    pub(crate) async fn serve<S: Serve>(
+        self,
+        front: Front<S>,
+        stop: &CancellationToken,
+        overdue: &CancellationToken,
+    ) {
         let front = Arc::new(front);
         let mut http = http1::Builder::new();
         // Heads between the two limits get the API's error body, and longer ones a bare 431.
@@ -74,7 +79,7 @@ impl Listener {
                 Some(_) = refused.join_next() => continue,
                 accepted = self.socket.accept() => accepted,
             };
-            let mut socket = match accepted {
+            let socket = match accepted {
                 Ok((stream, _)) => Socket::new(stream, self.idle_timeout),
                 Err(error) => {
                     pause_after(&error).await;
@@ -87,17 +92,14 @@ impl Listener {
             }
             front.metrics.connection_refused();
             if refused.len() < REFUSALS {
-                let refusal = refusal.clone();
-                refused.spawn(async move {
-                    let _ = socket.write_all(&refusal).await;
-                    socket.close().await;
-                });
+                refused.spawn(refuse(socket, refusal.clone()));
             }
         }
 
         drop(self.socket);
         let drain = async { while open.join_next().await.is_some() {} };
-        if timeout(self.drain_timeout, drain).await.is_err() {
+        overdue.run_until_cancelled(drain).await;
+        if !open.is_empty() {
             warn!(connections = open.len(), "the time to drain is up; closing what is left");
             open.shutdown().await;
         }
@@ -148,7 +150,15 @@ async fn converse<S: Serve>(
     socket.close().await;
 }
 
-/// The whole answer to a connection past the limit, which is sent without reading its request.
+async fn refuse(mut socket: Socket, refusal: Arc<[u8]>) {
+    // Clients discard an answer that comes before their request has begun.
+    if let Ok(Ok(_)) = timeout(REFUSAL_WAIT, socket.read_u8()).await {
+        let _ = socket.write_all(&refusal).await;
+    }
+    socket.close().await;
+}
+
+/// The whole answer to a connection past the limit, whatever its request is.
 fn refusal(limit: usize) -> String {
     let message = format!("the runner has its limit of {limit} connections");
     let body = serde_json::to_string(&Failure::new(Code::Unavailable, message)).unwrap_or_default();

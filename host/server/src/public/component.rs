@@ -11,6 +11,7 @@ use axum::{
     },
     response::{IntoResponse, Response},
 };
+use cubbyhole_runtime::ResponseBody;
 use cubbyhole_store::Scope;
 use http_body_util::Limited;
 use uuid::Uuid;
@@ -21,7 +22,7 @@ use crate::{
     http::{
         auth::{self, Access},
         body,
-        failure::Failure,
+        failure::{Code, Failure},
         front::call_options,
     },
 };
@@ -132,7 +133,7 @@ async fn enter(app: &App, scope: Option<Scope>, mut request: Request) -> Result<
     let access = Access::admit(app, scope)?;
     let options = call_options(request.headers());
     let request = bounded(request, &app.limits)?;
-    Ok(app.runtime.handle_http(&access.scope, request, options).await?.map(Body::new))
+    relay(app.runtime.handle_http(&access.scope, request, options).await?)
 }
 
 /// A public component may have credentials of its own, so only the host's are taken away.
@@ -157,4 +158,15 @@ pub(crate) fn bounded(
 ) -> Result<Request<Limited<Body>>, Failure> {
     body::check_length(request.body(), limits.stream_body_bytes as u64)?;
     Ok(request.map(|body| Limited::new(body, limits.stream_body_bytes)))
+}
+
+/// A component's answer, unless it would leave the client waiting for another.
+pub(crate) fn relay(answer: Response<ResponseBody>) -> Result<Response, Failure> {
+    let status = answer.status();
+    if status.is_informational() {
+        let message =
+            format!("the extension answered {}, which is not a final status", status.as_u16());
+        return Err(Failure::new(Code::ExtensionFailed, message).with("cause", "status"));
+    }
+    Ok(answer.map(Body::new))
 }

@@ -11,6 +11,7 @@ use crate::http::{json::present, value::Raw};
 #[into_params(parameter_in = Query)]
 pub(super) struct GetRequest {
     #[param(example = "default")]
+    #[schema(pattern = "^[a-z0-9][a-z0-9_-]{0,63}$")]
     pub(super) namespace: String,
     #[param(example = "greeting")]
     pub(super) key: String,
@@ -21,6 +22,7 @@ pub(super) struct GetRequest {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schema(examples(json!({"namespace": "default", "key": "greeting", "value": {"text": "hello"}})))]
 pub(super) struct PutRequest {
+    #[schema(pattern = "^[a-z0-9][a-z0-9_-]{0,63}$")]
     pub(super) namespace: String,
     #[schema(min_length = 1, max_length = 128, pattern = "^[^/]*$")]
     pub(super) key: String,
@@ -67,6 +69,7 @@ impl PutRequest {
 #[serde(deny_unknown_fields)]
 #[schema(examples(json!({"namespace": "default", "items": [{"key": "a", "value": 1}]})))]
 pub(super) struct BulkPutRequest {
+    #[schema(pattern = "^[a-z0-9][a-z0-9_-]{0,63}$")]
     pub(super) namespace: String,
     /// At most 512 KiB of keys, values and metadata.
     #[schema(value_type = Vec<BulkItem>, max_items = 20)]
@@ -77,6 +80,7 @@ pub(super) struct BulkPutRequest {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schema(examples(json!({"namespace": "default", "key": "a"})))]
 pub(super) struct DeleteRequest {
+    #[schema(pattern = "^[a-z0-9][a-z0-9_-]{0,63}$")]
     pub(super) namespace: String,
     pub(super) key: String,
     /// Delete only at this revision.
@@ -87,6 +91,7 @@ pub(super) struct DeleteRequest {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schema(examples(json!({"namespace": "default", "includeValues": true, "includeMetadata": true})))]
 pub(super) struct ListRequest {
+    #[schema(pattern = "^[a-z0-9][a-z0-9_-]{0,63}$")]
     pub(super) namespace: String,
     pub(super) key_prefix: Option<String>,
     /// Scalars, each equal to that top-level member of a record's metadata.

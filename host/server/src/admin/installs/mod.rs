@@ -5,8 +5,8 @@ mod wire;
 use std::sync::Arc;
 
 use axum::extract::State;
-use cubbyhole_store::{InstallFilter, InstallOptions};
-use tracing::info;
+use cubbyhole_store::{InstallFilter, InstallOptions, Origin};
+use tracing::{info, warn};
 use utoipa_axum::{router::OpenApiRouter, routes};
 use wire::{ConfigChange, Install, InstallQuery, InstallUsage, NewInstall, Upgrade};
 
@@ -97,6 +97,9 @@ async fn configure(
 async fn uninstall(State(app): Shared, target: Target, _: NoQuery) -> Answer<Removal> {
     let removal = app.store.uninstall(target.id()).await?;
     info!("uninstalled");
+    if target.own_scope().binding().install.origin == Origin::Bridge {
+        warn!("revoke the plugin's NATS permissions, or its next `set` can install it again");
+    }
     ok(removal)
 }
 

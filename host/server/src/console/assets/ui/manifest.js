@@ -1,0 +1,65 @@
+// What an extension asks for, in words that the operator can decide on.
+
+import { h } from "../lib/dom.js";
+import { checkbox } from "./form.js";
+import { chips } from "./page.js";
+
+/** @import { Manifest } from "../lib/types.js" */
+
+/** @type {Record<string, string>} */
+const MEANINGS = {
+  storage: "Read and write its own records.",
+  settings: "Read its settings.",
+  "settings.write": "Change its settings.",
+  secrets: "Read its secrets.",
+  "secrets.write": "Change its secrets.",
+  objects: "Keep and query its own typed objects.",
+};
+
+/** @param {Manifest} manifest */
+export function namespacesOf(manifest) {
+  return manifest.namespaces ? Object.keys(manifest.namespaces) : ["default"];
+}
+
+/** @param {Manifest} manifest */
+export function hostsOf(manifest) {
+  return manifest.http?.allowed_hosts ?? [];
+}
+
+/** @param {string} capability @param {Manifest} manifest */
+export function meaning(capability, manifest) {
+  if (capability !== "http") return MEANINGS[capability];
+  return `Send requests, and any data it can read, to ${hostsOf(manifest).join(", ")}.`;
+}
+
+/** Rows for `facts`. @param {Manifest} manifest */
+export function declarations(manifest) {
+  const some = (/** @type {string[]} */ names) => names.length > 0 && chips(names);
+  return {
+    Namespaces: manifest.capabilities.includes("storage") && chips(namespacesOf(manifest)),
+    "Object types": some(Object.keys(manifest.objects ?? {})),
+    Settings: some(Object.keys(manifest.settings ?? {})),
+    "Outbound hosts": some(hostsOf(manifest)),
+    Undeclared: manifest.allow_undeclared && "It may use other namespaces and settings too.",
+    Instances: manifest.warm && "Kept warm between an install's calls.",
+  };
+}
+
+/**
+ * A box to tick for each capability.
+ * @param {string} legend @param {Manifest} manifest
+ * @param {{offered?: string[], granted?: string[]}} [choice] Each is all of them by default.
+ */
+export function grantFields(legend, manifest, choice = {}) {
+  const { offered = manifest.capabilities, granted = offered } = choice;
+  const boxes = offered.map((name) =>
+    checkbox(h("code", {}, name), granted.includes(name), meaning(name, manifest)),
+  );
+  const none = offered.length === 0 && h("p", { class: "muted" }, "None.");
+  const elements = boxes.map(({ element }) => element);
+  return {
+    element: h("fieldset", {}, h("legend", {}, legend), elements, none),
+    granted: () => offered.filter((_, index) => boxes[index].box.checked),
+    denied: () => offered.filter((_, index) => !boxes[index].box.checked),
+  };
+}

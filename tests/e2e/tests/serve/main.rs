@@ -1,0 +1,21 @@
+//! `cubbyhole serve`, as real processes on both databases.
+
+mod calls;
+mod components;
+mod conduct;
+mod doors;
+mod host;
+mod manual;
+mod nats_bus;
+mod nats_errors;
+mod nats_failover;
+mod nats_operations;
+mod nats_security;
+mod observability;
+mod openapi;
+mod operator_catalog;
+mod operator_data;
+mod refusals;
+mod storage;
+mod tokens;
+mod wire;

@@ -1,0 +1,66 @@
+//! HTTP written by hand, for what a well-behaved client would not send.
+
+use std::net::SocketAddr;
+
+use cubbyhole_testkit::PATIENCE;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
+
+pub struct Wire {
+    stream: TcpStream,
+    unread: String,
+}
+
+impl Wire {
+    pub async fn connect(address: SocketAddr) -> Self {
+        Self { stream: TcpStream::connect(address).await.unwrap(), unread: String::new() }
+    }
+
+    pub async fn send(&mut self, text: &str) {
+        self.stream.write_all(text.as_bytes()).await.unwrap();
+    }
+
+    /// Sends a request's line and headers, each of `headers` being one line.
+    pub async fn send_head(&mut self, target: &str, token: &str, headers: &[&str]) {
+        let headers: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
+        let authorization = format!("authorization: Bearer {token}");
+        let head =
+            format!("{target} HTTP/1.1\r\nhost: 127.0.0.1\r\n{authorization}\r\n{headers}\r\n");
+        self.send(&head).await;
+    }
+
+    /// Begins a request with a body of this length, and returns once its handler waits for that.
+    pub async fn begin(address: SocketAddr, target: &str, token: &str, length: usize) -> Self {
+        let mut wire = Self::connect(address).await;
+        let length = format!("content-length: {length}");
+        wire.send_head(target, token, &[&length, "expect: 100-continue"]).await;
+        assert_eq!(wire.read_through("\r\n\r\n").await, "HTTP/1.1 100 Continue\r\n\r\n");
+        wire
+    }
+
+    /// What comes, up to the end of this mark.
+    pub async fn read_through(&mut self, mark: &str) -> String {
+        while !self.unread.contains(mark) {
+            assert!(self.read_more().await, "closed before `{mark}`, after: {}", self.unread);
+        }
+        let end = self.unread.find(mark).unwrap() + mark.len();
+        self.unread.drain(..end).collect()
+    }
+
+    /// What comes, until the server closes the connection.
+    pub async fn read_to_close(mut self) -> String {
+        while self.read_more().await {}
+        self.unread
+    }
+
+    async fn read_more(&mut self) -> bool {
+        let mut buffer = [0; 8192];
+        let read = timeout(PATIENCE, self.stream.read(&mut buffer)).await;
+        let count = read.expect("the server sends or closes").unwrap();
+        self.unread += &String::from_utf8_lossy(&buffer[..count]);
+        count > 0
+    }
+}
