@@ -1,0 +1,23 @@
+//! Faults and deployments, under a load whose whole history is checked afterwards.
+//!
+//! `scripts/soak` runs the long form. `docs/reliability.md` says what these tests stand for.
+
+mod bank;
+mod check;
+mod disk;
+mod history;
+mod load;
+mod lock;
+mod plan;
+#[path = "../../../guests/teller/src/protocol.rs"]
+mod protocol;
+mod proxy;
+mod teller;
+
+mod backups;
+mod checker;
+mod clocks;
+mod connections;
+mod crashes;
+mod deployments;
+mod unwritable;
