@@ -1,1 +1,0 @@
-//! Cubbyhole's benchmark.

@@ -1,0 +1,77 @@
+//! The `cubbyhole serve` that was built beside the benchmark.
+
+use std::{
+    env, fs,
+    net::SocketAddr,
+    process::Command,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use cubbyhole_store::TokenScope;
+use cubbyhole_testkit::{Folder, PATIENCE, Process};
+use secrecy::ExposeSecret;
+use serde::Deserialize;
+
+use crate::{fleet::Fleet, web::Site};
+
+pub struct Serve {
+    pub public: Site,
+    pub admin: Site,
+    /// From the start of the process until it said that it listens.
+    pub start_up: Duration,
+    process: Process,
+    _folder: Folder,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Announcement {
+    listen: SocketAddr,
+    admin_listen: SocketAddr,
+}
+
+impl Serve {
+    /// Starts it on the fleet's database, with its default options and an empty compile cache.
+    pub async fn start(fleet: &Fleet, extra_args: &[&str]) -> Result<Self> {
+        let (_, token) = fleet.store.create_token(TokenScope::Operator, "bench").await?;
+        let folder = Folder::new();
+        let mut command = Command::new(env::current_exe()?.with_file_name("cubbyhole"));
+        for (name, _) in env::vars_os() {
+            if name.to_string_lossy().starts_with("CUBBYHOLE_") {
+                command.env_remove(name);
+            }
+        }
+        command
+            .args(["serve", "--json", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"])
+            .args(["--database", fleet.database.url(), "--cache-dir", "cache"])
+            .args(extra_args)
+            .current_dir(folder.path());
+
+        let started = Instant::now();
+        let mut process = Process::spawn(&mut command);
+        while !process.stdout().ends_with('\n') {
+            let is_starting = process.status().is_none() && started.elapsed() < PATIENCE;
+            ensure!(is_starting, "`cubbyhole serve` did not start: {}", process.stderr());
+            std::thread::sleep(Duration::from_micros(500));
+        }
+        let start_up = started.elapsed();
+        let Announcement { listen, admin_listen } = serde_json::from_str(&process.stdout())?;
+        let site = |address| Site { address, token: token.expose_secret().to_owned() };
+        let (public, admin) = (site(listen), site(admin_listen));
+        Ok(Self { public, admin, start_up, process, _folder: folder })
+    }
+
+    pub fn resident_megabytes(&self) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.pid()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        let kibibytes: f64 = line.context("no VmRSS")?.trim_end_matches("kB").trim().parse()?;
+        Ok(kibibytes * 1024.0 / 1e6)
+    }
+
+    pub fn stop(mut self) -> Result<()> {
+        let status = self.process.terminate();
+        ensure!(status.success(), "`cubbyhole serve` ended with {status}");
+        Ok(())
+    }
+}
