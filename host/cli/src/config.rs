@@ -38,7 +38,8 @@ pub fn apply(command: Command, file: &Path) -> Result<Command> {
     let folder = file.parent().unwrap_or(Path::new(""));
     let defaults = read(&source, folder, &options_of(&command)).map_err(|fault| {
         let line = 1 + source.bytes().take(fault.offset).filter(|byte| *byte == b'\n').count();
-        anyhow!("{}, line {line}: {}", output::path(file), fault.message)
+        let hint = DeTable::parse(&source).map_or(text::likely_cause(&source, line), |_| "");
+        anyhow!("{}, line {line}: {}{hint}", output::path(file), fault.message)
     })?;
     Ok(defaults.into_iter().fold(command, |command, (key, value)| {
         // clap keeps defaults for as long as the process lives.

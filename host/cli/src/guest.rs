@@ -134,6 +134,10 @@ pub fn to_terminal() -> CallOptions {
 }
 
 pub fn show_line(source: Source, line: &str) {
+    // A guest has no environment to follow this advice with, and the backtrace comes anyway.
+    if source == Source::Stderr && line.starts_with("note: run with `RUST_BACKTRACE") {
+        return;
+    }
     let label = match source {
         Source::Log(level @ Level::Error) => style(format!("[{level}]")).red(),
         Source::Log(level @ Level::Warn) => style(format!("[{level}]")).yellow(),

@@ -74,11 +74,10 @@ fn read_up_to(path: &Path, what: &str, limit: usize, room: usize) -> Result<Vec<
 }
 
 /// Says where the text stops being JSON, if it does.
-pub fn check_json(text: &str) -> Result<(), serde_json::Error> {
-    match json::parse(text.as_bytes()) {
-        Some(_) => Ok(()),
-        None => serde_json::from_str::<IgnoredAny>(text).map(drop),
-    }
+fn check_json(source: &str) -> Result<(), String> {
+    serde_json::from_str::<IgnoredAny>(source)
+        .map(drop)
+        .map_err(|error| format!("{error}{}", text::likely_cause(source, error.line())))
 }
 
 /// Refuses an argument that is not JSON, which a shell's quoting often causes.
@@ -108,18 +107,18 @@ pub fn json_file(path: &Path, what: &str, limit: usize) -> Result<String> {
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 pub struct Value {
-    /// The value, such as '{"points": 3}'
+    /// The value, such as '{"points": 3}', or - for standard input
     #[arg(allow_negative_numbers = true)]
-    pub value: Option<String>,
+    value: Option<String>,
     /// Read the value from a file, or from standard input for -
     #[arg(long, short)]
-    pub file: Option<PathBuf>,
+    file: Option<PathBuf>,
 }
 
 impl Value {
     /// The value, which must be JSON.
     pub fn json(&self) -> Result<String> {
-        match &self.file {
+        match self.file() {
             Some(file) => json_file(file, "value", limits::VALUE_BYTES),
             None => Ok(json_argument("the value", self.text())?.to_owned()),
         }
@@ -128,12 +127,25 @@ impl Value {
     /// The value, byte for byte. Only JSON that is UTF-16 or has a byte-order mark is decoded,
     /// since it would not count as JSON otherwise.
     pub fn bytes(&self, keep_encoding: bool) -> Result<Vec<u8>> {
-        let Some(file) = &self.file else { return Ok(self.text().into()) };
+        let Some(file) = self.file() else { return Ok(self.text().into()) };
         let bytes = read_encoded(file, "value", limits::VALUE_BYTES)?;
         Ok(match text::decode(&bytes) {
             Ok(text) if !keep_encoding && check_json(&text).is_ok() => text.into_bytes(),
             _ => bytes,
         })
+    }
+
+    /// The value as JSON, where a plain word is a string. What starts like JSON and is not was
+    /// mistyped, and does not pass as one.
+    pub fn json_or_string(&self) -> Result<String> {
+        if self.file().is_some() || self.text().trim_start().starts_with(['{', '[', '"']) {
+            return self.json();
+        }
+        Ok(json_or_string(self.text()))
+    }
+
+    fn file(&self) -> Option<&Path> {
+        self.file.as_deref().or(Some(Path::new(self.text())).filter(|_| self.text() == "-"))
     }
 
     fn text(&self) -> &str {

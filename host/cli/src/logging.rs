@@ -22,7 +22,9 @@ pub fn parse_filter(text: &str) -> Result<String, String> {
         let level: LevelFilter = directive.parse().map_err(
             |_| "give off, error, warn, info, debug or trace, and any TARGET=LEVEL after a comma",
         )?;
-        Ok(format!("{},cubbyhole={level},guest={level}", level.min(LevelFilter::WARN)))
+        // wasmtime warns of each malformed request, and a guest can make those without end.
+        let (others, http) = (level.min(LevelFilter::WARN), level.min(LevelFilter::ERROR));
+        Ok(format!("{others},wasmtime_wasi_http={http},cubbyhole={level},guest={level}"))
     });
     let filter = directives.collect::<Result<Vec<_>, &str>>()?.join(",");
     EnvFilter::try_new(&filter).map_err(|error| error.to_string())?;

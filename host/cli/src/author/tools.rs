@@ -105,7 +105,8 @@ fn jco(folder: &Path, scratch: &Path) -> Result<PathBuf> {
     let mut command = Command::new(jco);
     command.args(["componentize", Language::Js.entry(), "--bundle", "--bundle-config"]).arg(config);
     command.arg("--wit").arg(wit(folder)?).args(["--world-name", WORLD]).arg("--out").arg(&output);
-    run("jco", command.stdout(io::stderr()), folder)?;
+    // All that it prints there is the name of the scratch file.
+    run("jco", command.stdout(Stdio::null()), folder)?;
     Ok(output)
 }
 
@@ -129,7 +130,7 @@ fn componentize_py(folder: &Path, scratch: &Path) -> Result<PathBuf> {
     let (copy, output) = (scratch.join("sources"), scratch.join("componentize-py.wasm"));
     Sources::of(folder).copy(folder, &copy)?;
     let mut command = Command::new(tool);
-    command.arg("--wit-path").arg(wit(folder)?).args(["--world", WORLD]);
+    command.arg("--wit-path").arg(wit(folder)?).args(["--world", WORLD, "--quiet"]);
     command.args(["componentize", "app", "--python-path"]).arg(copy).arg("--output").arg(&output);
     // It takes the project's packages from there.
     command.envs(environment.map(|environment| ("VIRTUAL_ENV", environment)));

@@ -5,12 +5,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{Target, record::preview, report_deletion};
-use crate::{
-    context::Context,
-    input::{self, Value},
-    output,
-    table::Table,
-};
+use crate::{context::Context, input::Value, output, table::Table};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -55,13 +50,7 @@ impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Set { target, name, value } => {
-                // What starts like JSON and is not was mistyped, and must not pass as a string.
-                let value = match value.value.as_deref() {
-                    Some(word) if !word.trim_start().starts_with(['{', '[', '"']) => {
-                        input::json_or_string(word)
-                    }
-                    _ => value.json()?,
-                };
+                let value = value.json_or_string()?;
                 context.scope(&target.install).await?.set_setting(&name, &value).await?;
                 let text = format!("Set {} to {}.", quoted(&name), quoted(&value));
                 context.report(&View::new(&name, Some(&value), true), text)

@@ -43,7 +43,7 @@ fn input_and_values_read_the_same_however_they_were_saved() {
     for saved in savings("{\n\"name\": \"Zoë 🙂\"\n}\n") {
         cli.write("input.json", &saved);
         assert_eq!(cli.json(&["run", &probe, "echo", "--input", "@input.json"]), expected);
-        let piped = cli.run_with_input(&words("kv put acme/notes default k --file -"), &saved);
+        let piped = cli.run_with_input(&words("kv put acme/notes default k -"), &saved);
         assert_eq!(piped.code, Some(0), "{}", piped.stderr);
         assert_eq!(cli.json(&words("kv get acme/notes default k"))["value"], expected);
     }
@@ -117,6 +117,33 @@ fn a_mistake_in_a_manifest_or_config_names_file_line_and_what_was_meant() {
     assert_says(&refusal, &["config.toml, line 3", "did you mean `nats_tenant`"]);
     cli.write("config.toml", "\ndeadline = 'soon'\n");
     assert_says(&cli.fails(1, &words("installs --config config.toml")), &["line 2", "500ms"]);
+}
+
+#[test]
+fn a_fault_that_comes_from_pasting_is_named() {
+    let cli = with_notes(Cli::new());
+    cli.write("outer.toml", "name = 'a'\nversion = '1.0.0'\n[namespaces.a]\nschema = 'file'");
+    let [manifest, schema, config, value, seed] = [
+        "extension add --manifest file",
+        "extension add --manifest outer.toml",
+        "installs --config file",
+        "objects create acme/notes task --file file",
+        "seed acme/notes file",
+    ];
+    for (line, file, says) in [
+        (manifest, "name\u{a0}= 'a'", "no-break space"),
+        (manifest, "name = 'a'\rversion = '1.0.0'\r", "CR alone"),
+        (manifest, "name = 'a'\nversion = '1.0.0'\nmax_keys = '5'", "a whole number"),
+        (manifest, "", "is empty"),
+        (schema, "{\n  // any value\n}", "remove the comment"),
+        (config, "```toml\nlog = 'info'\n```", "Markdown fence"),
+        (value, "{“rank”: 1}", "curly quotes"),
+        (seed, "{\"key\":\"a\",\"value\":1}\r{\"key\":\"b\",\"value\":1}", "CR alone"),
+        (seed, "\n", "is empty"),
+    ] {
+        cli.write("file", file);
+        assert_says(&cli.fails(1, &words(line)), &[says]);
+    }
 }
 
 #[test]

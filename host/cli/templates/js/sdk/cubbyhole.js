@@ -234,7 +234,8 @@ export function extension(functions) {
         }
         return encode((await functions[name](parseInput(name, input))) ?? null);
       } catch (error) {
-        if (error instanceof Error && !(error instanceof Failure)) console.error(error.stack);
+        const isBug = error instanceof Error && !(error instanceof Failure);
+        if (isBug) console.error(error.stack?.trimEnd());
         // A thrown string becomes the handler's error, where an Error would trap.
         throw error instanceof Failure ? error.message : String(error);
       }
