@@ -57,12 +57,7 @@ impl Blueprint {
     pub(crate) fn check_defaults(&self) -> Result<(), Fault> {
         for name in self.settings.keys() {
             let Some(default) = self.default_of(name) else { continue };
-            let checked = if default.contains("$__toml_private_datetime") {
-                Err(Error::invalid("JSON has no dates, so put this one in quotes"))
-            } else {
-                self.check_setting(name, default.as_bytes())
-            };
-            checked.map_err(|cause| {
+            self.check_setting(name, default.as_bytes()).map_err(|cause| {
                 Fault::new(
                     &["settings", name, "default"],
                     format!("the default of `{name}`: {cause}"),

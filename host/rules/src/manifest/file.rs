@@ -9,7 +9,7 @@ use std::{
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
-use super::{Fault, Manifest, ManifestError};
+use super::{Fault, Manifest, ManifestError, shape};
 use crate::{Error, limits, text};
 
 /// UTF-16 takes two bytes for each of ours.
@@ -53,9 +53,13 @@ impl Manifest {
         let line_at =
             |offset: usize| 1 + source.bytes().take(offset).filter(|b| *b == b'\n').count();
 
+        let parsed = DeTable::parse(&source);
+        if let Ok(root) = &parsed {
+            shape::check(root.get_ref()).map_err(|(at, slip)| error(Some(line_at(at)), slip))?;
+        }
         let mut manifest: Self = toml::from_str(&source).map_err(|cause| {
             let line = cause.span().map(|span| line_at(span.start));
-            let is_toml = DeTable::parse(&source).is_ok() && !source.trim().is_empty();
+            let is_toml = parsed.is_ok() && !source.trim().is_empty();
             let hint = if is_toml { "" } else { text::likely_cause(&source, line.unwrap_or(1)) };
             error(line, text::with_suggestion(cause.message()) + hint)
         })?;

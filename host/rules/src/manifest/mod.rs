@@ -2,6 +2,7 @@
 
 mod file;
 mod host;
+mod shape;
 
 use std::collections::BTreeMap;
 

@@ -79,6 +79,17 @@ fn a_fault_is_named_with_its_file_and_line() {
         ("[objects.t]\nindexes = ['a', 'a']", "`a` is indexed twice"),
         ("[settings.s]\nschema.type = 'string'\ndefault = 1", "line 5: the default of `s`"),
         ("[settings.s]\ndefault = 2030-01-01", "JSON has no dates"),
+        ("[namespaces.a]\nschema.enum = [2030-01-01]", "line 4: JSON has no dates"),
+        ("[settings.s]\ndefault = nan", "line 4: JSON has only finite numbers"),
+        ("[settings.s]\ndefault = { most = -inf }", "line 4: JSON has only finite numbers"),
+        (
+            "[settings]\ntags = ['a', 'b']",
+            "line 4: `tags` must be a table: write `[settings.tags]`",
+        ),
+        ("[settings]\nrounds = 3", "line 4: `rounds` must be a table"),
+        ("namespaces = ['a']", "line 3: `namespaces` must be a table: write `[namespaces.NAME]`"),
+        ("http = [['a.com']]", "line 3: `http` must be a table"),
+        ("[namespaces.a]\nwarm = true", "line 4: `warm` belongs above the first [table]"),
         (
             "[namespaces.a]\nschema.type = 'text'",
             "line 4: the schema of `a`: not a usable JSON Schema",
@@ -91,7 +102,10 @@ fn a_fault_is_named_with_its_file_and_line() {
         Manifest::parse("name = 'App'\nversion = '1.0.0'"),
         "line 1: `App` is not a valid extension name",
     );
-    assert_says(Manifest::parse("name = 'app'\nversion = '1.0'"), "line 2: ");
+    for version in ["'1.0'", "1.0", "'v1.0.0'"] {
+        let manifest = Manifest::parse(format!("name = 'app'\nversion = {version}"));
+        assert_says(manifest, "line 2: a version is three numbers in quotes");
+    }
     assert_says(Manifest::parse(" ".repeat(3 << 20)), "the manifest has 3145728 bytes");
 }
 

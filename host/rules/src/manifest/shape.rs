@@ -1,0 +1,80 @@
+//! Slips in a manifest's TOML that serde would misread, or explain in Rust's terms.
+
+use semver::Version;
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+
+use crate::text::quoted;
+
+/// A fault's offset in the file, and its message.
+type Slip = (usize, String);
+
+/// Keys of the manifest itself that none of its tables has.
+const TOP_KEYS: [&str; 6] =
+    ["name", "version", "point", "capabilities", "warm", "allow_undeclared"];
+
+pub(super) fn check(root: &DeTable<'_>) -> Result<(), Slip> {
+    for (key, value) in root {
+        match key.get_ref().as_ref() {
+            "version" => check_version(value)?,
+            "http" => check_keys(table(value, "http", "http")?)?,
+            kind @ ("namespaces" | "objects" | "settings") => {
+                for (name, entry) in table(value, kind, &format!("{kind}.NAME"))? {
+                    let name = name.get_ref();
+                    check_keys(table(entry, name, &format!("{kind}.{name}"))?)?;
+                }
+            }
+            _ => {}
+        }
+        check_json(value)?;
+    }
+    Ok(())
+}
+
+fn check_version(value: &Spanned<DeValue<'_>>) -> Result<(), Slip> {
+    if value.get_ref().as_str().is_some_and(|version| Version::parse(version).is_ok()) {
+        return Ok(());
+    }
+    let message = r#"a version is three numbers in quotes, such as "1.2.0" or "1.2.0-beta.1""#;
+    Err((value.span().start, message.to_owned()))
+}
+
+/// serde would take an array's items for the table's keys, in their order.
+fn table<'a, 'i>(
+    value: &'a Spanned<DeValue<'i>>,
+    name: &str,
+    header: &str,
+) -> Result<&'a DeTable<'i>, Slip> {
+    value.get_ref().as_table().ok_or_else(|| {
+        let (name, header) = (quoted(name), quoted(&format!("[{header}]")));
+        (value.span().start, format!("{name} must be a table: write {header}, then its keys"))
+    })
+}
+
+/// A line that is added at the end of a file lands in its last table.
+fn check_keys(table: &DeTable<'_>) -> Result<(), Slip> {
+    match table.keys().find(|key| TOP_KEYS.contains(&key.get_ref().as_ref())) {
+        Some(key) => {
+            let message = format!("`{}` belongs above the first [table]", key.get_ref());
+            Err((key.span().start, message))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Schemas and defaults become JSON, where a date would turn into an object and `nan` into null.
+/// The TOML parser bounds the depth.
+fn check_json(value: &Spanned<DeValue<'_>>) -> Result<(), Slip> {
+    let slip = |message: &str| Err((value.span().start, message.to_owned()));
+    match value.get_ref() {
+        DeValue::Datetime(_) => slip("JSON has no dates, so put this one in quotes"),
+        DeValue::Float(number) if number.as_str().parse().is_ok_and(|n: f64| !n.is_finite()) => {
+            slip("JSON has only finite numbers")
+        }
+        DeValue::Array(items) => items.iter().try_for_each(check_json),
+        DeValue::Table(table) => table.values().try_for_each(check_json),
+        _ => Ok(()),
+    }
+}
