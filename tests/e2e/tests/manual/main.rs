@@ -1,0 +1,7 @@
+//! The manual's examples, run as they are written, and its links.
+
+mod links;
+mod nats;
+mod operating;
+mod page;
+mod reference;
