@@ -136,6 +136,17 @@ async fn seeding_again_leaves_edited_records_alone(backend: Backend) {
 }
 
 #[test]
+fn an_archived_install_is_exported_and_takes_no_import() {
+    let cli = with_notes(Cli::new());
+    cli.ok(&words("kv put acme/notes default kept 1"));
+    cli.ok(&words("archive acme/notes"));
+    let export = cli.ok(&words("export acme/notes"));
+    assert_says(&export, &[r#""key":"kept""#]);
+    cli.write("notes.jsonl", export);
+    assert_says(&cli.fails(1, &words("import acme/notes notes.jsonl --replace")), &["archived"]);
+}
+
+#[test]
 fn a_failed_export_leaves_the_earlier_file() {
     let cli = with_notes(Cli::new());
     let earlier = cli.write("backup.jsonl", "earlier");
