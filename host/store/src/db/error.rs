@@ -89,6 +89,8 @@ impl From<sqlx::Error> for DbError {
                 Some("08") => Kind::Lost,
                 Some("40" | "53" | "55" | "57" | "58") => Kind::Declined,
                 _ if code == "25006" => Kind::ReadOnly,
+                // The server's own trouble, such as a file that it may not extend.
+                _ if code == "XX000" => Kind::Declined,
                 _ => Kind::Fault,
             },
             None => match code.parse::<i32>().map(|extended| extended & 0xff) {

@@ -237,7 +237,7 @@ impl Scope {
         macro_rules! log {
             ($level:ident, $message:literal) => {
                 tracing::$level!(
-                    tenant = %self.cell.tenant, install = %self.cell.install, operation,
+                    tenant = %self.binding().install.tenant, install = %self.cell.install, operation,
                     namespace = short(namespace), key = short(key),
                     milliseconds = took.as_secs_f64() * 1000.0,
                     error = error.as_ref().map(Error::code), $message
