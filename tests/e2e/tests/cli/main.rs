@@ -2,11 +2,14 @@
 
 mod calling;
 mod files;
+mod fixtures;
 mod lifecycle;
+mod manual;
 mod records;
 mod running;
 mod secrets;
 mod serving;
 mod support;
+mod teardown;
 mod terminal;
 mod transfer;
