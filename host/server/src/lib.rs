@@ -26,6 +26,7 @@
 
 mod admin;
 mod app;
+mod console;
 mod http;
 mod metrics;
 mod nats;

@@ -1,4 +1,4 @@
-//! The admin listener: metrics and the operator's API.
+//! The admin listener: metrics, the operator's API and the console.
 
 mod calls;
 mod extensions;
@@ -34,6 +34,7 @@ use utoipa_axum::router::OpenApiRouter;
 
 use crate::{
     app::{App, Shared},
+    console,
     http::{
         auth,
         failure::{Code, Failure},
@@ -66,7 +67,9 @@ fn router(app: Arc<App>, open_metrics: bool) -> Router {
         .merge(open_metrics)
         .merge(tokens::whoami_route())
         .merge(health::routes());
-    openapi::finish(routes, "Cubbyhole: the operator's API").with_state(app)
+    openapi::finish(routes, "Cubbyhole: the operator's API")
+        .merge(console::routes())
+        .with_state(app)
 }
 
 async fn require_operator(
