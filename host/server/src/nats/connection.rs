@@ -1,6 +1,7 @@
 //! The connection to NATS: addresses, credentials, TLS and what happens to it.
 
 use std::{
+    collections::BTreeSet,
     fmt::Display,
     path::Path,
     sync::Arc,
@@ -8,7 +9,7 @@ use std::{
 };
 
 use async_nats::{
-    Client, ConnectOptions, Event, ServerAddr, ServerError,
+    Client, ClientError, ConnectOptions, Event, ServerAddr, ServerError,
     connection::State,
     rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
@@ -62,7 +63,7 @@ impl Dialer {
     pub(super) async fn dial(self) -> Result<Connection, NatsError> {
         let addresses: Vec<&str> = self.servers.iter().map(ServerAddr::as_url_str).collect();
         let events = Arc::new(Events { servers: addresses.join(","), ..Events::default() });
-        let listener = events.clone();
+        let (listener, observer) = (events.clone(), events.clone());
         let client = self
             .options
             .name("cubbyhole")
@@ -75,6 +76,12 @@ impl Dialer {
             .reconnect_delay_callback(|attempt| {
                 let earlier = attempt.saturating_sub(1).min(100) as u32;
                 (Duration::from_millis(50) * earlier).min(LONGEST_RECONNECT_DELAY)
+            })
+            // Only here does the client say why an attempt failed. `None` leaves the choice to it.
+            .reconnect_to_server_callback(move |servers, _| {
+                let causes = servers.into_iter().filter_map(|server| server.last_error);
+                *observer.causes.lock() = causes.collect();
+                async { None }
             })
             .event_callback(move |event| {
                 listener.record(event);
@@ -118,6 +125,8 @@ struct Events {
     /// Without their credentials.
     servers: String,
     any: Notify,
+    /// Why each server's last attempt failed. An event has only the kind, such as `IO error`.
+    causes: Mutex<BTreeSet<String>>,
     refused: Mutex<Option<Instant>>,
     last_complaint: Mutex<Option<(String, Instant)>>,
 }
@@ -130,9 +139,15 @@ impl Events {
                 tracing::info!(servers = self.servers, "connected to NATS");
             }
             Event::Disconnected => self.complain("lost the connection to NATS; reconnecting"),
-            Event::ClientError(error) => {
-                self.complain(format_args!("cannot connect to NATS, and keeps trying: {error}"));
+            Event::ClientError(ClientError::Other(kind)) => {
+                let mut causes = self.causes.lock().clone();
+                if !causes.iter().any(|cause| cause.starts_with(&kind)) {
+                    causes.insert(kind);
+                }
+                let causes = Vec::from_iter(causes).join("; ");
+                self.complain(format_args!("cannot connect to NATS, and keeps trying: {causes}"));
             }
+            Event::ClientError(error) => self.complain(error),
             Event::SlowConsumer(_) => {
                 self.complain("messages came faster than the bridge could read; some are lost");
             }
