@@ -22,7 +22,7 @@ use crate::{
     app::{App, Shared},
     http::{
         body,
-        extract::{NoQuery, Path, Query},
+        extract::{NoBody, NoQuery, Path, Query},
         failure::Failure,
         json,
         openapi::Binary,
@@ -180,6 +180,7 @@ async fn remove_extension(
     State(app): Shared,
     _: NoQuery,
     Path(name): Path<String>,
+    _: NoBody,
 ) -> Answer<Removal> {
     let removal = app.store.remove_extension(&name).await?;
     info!(%name, "removed an extension");

@@ -103,7 +103,11 @@ struct DeletedCount {
 #[utoipa::path(delete, path = "/v1/installs/{id}/records", tag = "records",
     params(InstallPath, PrefixQuery),
     responses((status = 200, description = "How many went.", body = DeletedCount)))]
-async fn delete_prefix(target: Target, Query(query): Query<PrefixQuery>) -> Answer<DeletedCount> {
+async fn delete_prefix(
+    target: Target,
+    Query(query): Query<PrefixQuery>,
+    _: NoBody,
+) -> Answer<DeletedCount> {
     ok(DeletedCount {
         deleted: target.data().delete_prefix(&query.namespace, &query.prefix).await?,
     })

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     app::{App, Shared},
-    http::extract::{Input, NoQuery, Path, Query},
+    http::extract::{Input, NoBody, NoQuery, Path, Query},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
@@ -91,6 +91,7 @@ async fn delete_tenant(
     State(app): Shared,
     _: NoQuery,
     Path(tenant): Path<String>,
+    _: NoBody,
 ) -> Answer<Removal> {
     let tenant = app.store.tenant(&tenant).await?;
     let removal = app.store.delete_tenant(tenant.id).await?;

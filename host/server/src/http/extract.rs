@@ -101,7 +101,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Input<T> {
     }
 }
 
-/// Refuses a body with anything in it, so that a guard put there is not silently dropped.
+/// Refuses a body with anything in it, so that a guard or an option there is not silently dropped.
 pub(crate) struct NoBody;
 
 impl FromRequest<Arc<App>> for NoBody {
@@ -110,7 +110,7 @@ impl FromRequest<Arc<App>> for NoBody {
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Failure> {
         match JsonBytes::from_request(request, app).await?.0.trim_ascii() {
             b"" | b"{}" => Ok(Self),
-            _ => Err(Failure::invalid("this request takes no body; guard it with `If-Match`")),
+            _ => Err(Failure::invalid("this request takes no body")),
         }
     }
 }

@@ -79,6 +79,8 @@ impl<S: Serve> Front<S> {
         let started = Instant::now();
         let mut request = request.map(Discarding::wrap);
         let too_long_to_discard = request.body().size_hint().lower() > DISCARDED_BYTES as u64;
+        // Before the ID is added, which is not the client's to answer for.
+        let head = check_head(&request);
         let id = self.request_id(request.headers());
         request.headers_mut().insert(REQUEST_ID, id.clone());
         // At the level of errors, so that no log filter leaves a warning without these fields.
@@ -90,7 +92,8 @@ impl<S: Serve> Front<S> {
         );
 
         let method = request.method().clone();
-        let (door, mut response) = self.guarded(request).instrument(span.clone()).await;
+        let (door, mut response) =
+            self.guarded(head.map(|()| request)).instrument(span.clone()).await;
 
         let (status, took) = (response.status(), started.elapsed());
         self.metrics.request(door, status, took);
@@ -104,10 +107,10 @@ impl<S: Serve> Front<S> {
         response
     }
 
-    async fn guarded(&self, request: Request) -> (Door, Response) {
-        let refusal = match check_head(&request) {
+    async fn guarded(&self, request: Result<Request, Failure>) -> (Door, Response) {
+        let refusal = match request {
             Err(refusal) => refusal,
-            Ok(()) => match AssertUnwindSafe(self.site.serve(request)).catch_unwind().await {
+            Ok(request) => match AssertUnwindSafe(self.site.serve(request)).catch_unwind().await {
                 Ok(answer) => return answer,
                 Err(_) => Failure::internal("a handler panicked"),
             },

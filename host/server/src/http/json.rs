@@ -12,6 +12,9 @@ use serde_json::value::RawValue;
 
 use super::failure::Failure;
 
+/// No request has this many, and a member takes more memory than the text that it came from.
+const MEMBERS: usize = 64;
+
 /// Takes a body that was sent from a file with a byte-order mark, or in UTF-16.
 pub(crate) fn to_utf8(body: Bytes) -> Result<Bytes, Failure> {
     match body[..] {
@@ -40,13 +43,17 @@ impl<'a> Members<'a> {
         if json.trim_ascii().is_empty() {
             return Ok(Self(Vec::new()));
         }
-        serde_json::from_slice(json).map_err(|error| {
+        let members: Self = serde_json::from_slice(json).map_err(|error| {
             if error.is_data() {
                 Failure::invalid(format!("{what} must be a JSON object"))
             } else {
                 Failure::invalid(format!("{what} is not valid JSON: {error}"))
             }
-        })
+        })?;
+        if members.0.len() > MEMBERS {
+            return Err(Failure::invalid(format!("{what} has more than {MEMBERS} fields")));
+        }
+        Ok(members)
     }
 
     /// Takes out the first member of this name.
@@ -111,7 +118,9 @@ impl<'de> Visitor<'de> for Members<'de> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
         while let Some(member) = map.next_entry()? {
-            self.0.push(member);
+            if self.0.len() <= MEMBERS {
+                self.0.push(member);
+            }
         }
         Ok(self)
     }

@@ -95,6 +95,12 @@ pub(super) async fn bulk_put(
         let message = "a bulk put takes no conditional header; give each item an `ifRevision`";
         return Err(Failure::invalid(message));
     }
+    // Before any wait, since a body of tiny items takes many times its size in memory.
+    let count = request.items.len();
+    if count > BULK_ITEMS {
+        let message = format!("a bulk put has {count} items, and the limit is {BULK_ITEMS}");
+        return Err(Failure::invalid_field("items", message).with("limit", BULK_ITEMS));
+    }
     scope.open(&request.namespace).await?;
     let steps = read_steps(&request)?;
     let results = match scope.transact(&steps).await {
@@ -116,11 +122,6 @@ pub(super) async fn bulk_put(
 }
 
 fn read_steps(request: &BulkPutRequest) -> Result<Vec<Step>, Failure> {
-    let count = request.items.len();
-    if count > BULK_ITEMS {
-        let message = format!("a bulk put has {count} items, and the limit is {BULK_ITEMS}");
-        return Err(Failure::invalid_field("items", message).with("limit", BULK_ITEMS));
-    }
     let mut bytes = 0;
     let mut read = |json: &Raw| {
         let item: BulkItem = Members::parse(json.get().as_bytes(), "an item")?.read()?;

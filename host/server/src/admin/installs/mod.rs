@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     app::{App, Shared},
-    http::extract::{Input, NoQuery, Query},
+    http::extract::{Input, NoBody, NoQuery, Query},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
@@ -94,7 +94,7 @@ async fn configure(
 /// Remove an install and all its data.
 #[utoipa::path(delete, path = "/v1/installs/{id}", tag = "installs", params(InstallPath),
     responses((status = 200, description = "What went.", body = Removal)))]
-async fn uninstall(State(app): Shared, target: Target, _: NoQuery) -> Answer<Removal> {
+async fn uninstall(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Answer<Removal> {
     let removal = app.store.uninstall(target.id()).await?;
     info!("uninstalled");
     if target.own_scope().binding().install.origin == Origin::Bridge {
