@@ -2,26 +2,29 @@
 
 use std::time::Duration;
 
-use cubbyhole_testkit::{Backend, Signal, eventually, on_both};
+use async_nats::ConnectOptions;
+use cubbyhole_testkit::{Backend, Nats, Signal, eventually, on_both};
 use futures::future::join_all;
 use serde_json::json;
 
 use crate::{
     doors::Door,
     host::{Exchange, Host, column, manifest, text},
-    nats_bus::WriteLock,
+    nats_bus::{Plugin, WriteLock},
 };
 
 on_both!(
-    what_a_guest_wrote_is_read_over_http,
+    what_a_guest_wrote_is_read_over_http_and_nats,
     a_call_passes_bytes_and_says_whose_fault_a_failure_is,
     a_second_runner_serves_a_new_and_an_upgraded_install,
 );
 
 const RUNNING: &str = r#"cubbyhole_guest_instances{state="running"}"#;
 
-async fn what_a_guest_wrote_is_read_over_http(backend: Backend) {
-    let host = Host::start(backend);
+async fn what_a_guest_wrote_is_read_over_http_and_nats(backend: Backend) {
+    let nats = Nats::start();
+    let bridge = ["--nats", &nats.url(), "--nats-tenant", "acme", "--nats-lease", "600"];
+    let host = Host::start_with(backend, &bridge);
     let (acme, globex) =
         (host.guest("acme", "counter").await, host.guest("globex", "counter").await);
     for reply in join_all((0..20).map(|_| host.call(&acme, "increment").reply())).await {
@@ -33,10 +36,16 @@ async fn what_a_guest_wrote_is_read_over_http(backend: Backend) {
     let next = host.call(&acme.to_uppercase(), "increment").reply().await;
     assert_eq!(next.ok(), json!({"count": 100}));
     assert_eq!(host.call(&globex, "get").reply().await.ok(), json!({"count": 0}));
+
+    let plugin = Plugin::connect(&nats.url(), ConnectOptions::new()).await;
+    plugin.wait_for_bridge().await;
+    assert_eq!(plugin.get("counter", "count").await, Some(json!(100)));
+    plugin.set("counter", "count", json!(7)).await;
+    assert_eq!(host.call(&acme, "get").reply().await.ok(), json!({"count": 7}));
 }
 
 async fn a_call_passes_bytes_and_says_whose_fault_a_failure_is(backend: Backend) {
-    let mut host = Host::start_with(backend, &["--call-timeout", "3s"]);
+    let mut host = Host::start_with(backend, &["--call-timeout", "1m"]);
     let probe = host.guest("acme", "probe").await;
     let call = |function, input: &[u8]| host.call(&probe, function).body(input.to_vec()).reply();
     for (input, media_type) in [
@@ -54,7 +63,9 @@ async fn a_call_passes_bytes_and_says_whose_fault_a_failure_is(backend: Backend)
     failed.refusal(422, "EXTENSION_ERROR");
     assert_eq!(failed.json()["message"], "no such game");
     assert_eq!(call("panic", b"").await.refusal(502, "EXTENSION_FAILED"), json!({"cause": "trap"}));
-    assert_eq!(call("sleep", b"").await.refusal(502, "EXTENSION_FAILED")["cause"], "time-limit");
+    let hasty = Host::over(host.cli.clone(), &["--call-timeout", "200ms"]);
+    let late = hasty.call(&probe, "sleep").reply().await;
+    assert_eq!(late.refusal(502, "EXTENSION_FAILED")["cause"], "time-limit");
     assert_eq!(host.metric("cubbyhole_guest_traps_total").await, 1.0);
     host.call(&host.notes("acme").await, "any").reply().await.refusal(404, "NOT_FOUND");
 

@@ -136,7 +136,7 @@ async fn bodies_are_streamed_both_ways_and_bounded() {
     // Each part comes back before the next is sent.
     let mut echo = begin("/echo", "transfer-encoding: chunked").await;
     for part in ["first", "other"] {
-        echo.send(&format!("5\r\n{part}\r\n")).await;
+        echo.send(format!("5\r\n{part}\r\n")).await;
         echo.read_through(part).await;
     }
     echo.send("0\r\n\r\n").await;

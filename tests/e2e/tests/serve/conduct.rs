@@ -103,7 +103,7 @@ async fn heads_and_bodies_without_a_length_are_bounded() {
     let mut wire = Wire::connect(host.serve.address()).await;
     wire.send_head(&target, &host.operator, &["transfer-encoding: chunked"]).await;
     for _ in 0..17 {
-        wire.send(&format!("10000\r\n{}\r\n", " ".repeat(0x10000))).await;
+        wire.send(format!("10000\r\n{}\r\n", " ".repeat(0x10000))).await;
     }
     assert!(wire.read_through("over the limit of 1048576 bytes").await.starts_with("HTTP/1.1 400"));
 }

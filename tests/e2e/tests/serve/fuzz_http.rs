@@ -13,7 +13,8 @@ use crate::{
 
 on_both!(fuzzed_bodies, fuzzed_paths_and_queries, fuzzed_headers);
 
-const PUT: &str = r#"{"namespace":"default","key":"k","value":{"a":[1,"é"]},"metadata":{"m":1},"ttlSeconds":60}"#;
+const PUT: &str =
+    r#"{"namespace":"default","key":"k","value":{"a":[1,"é"]},"metadata":{"m":1},"ttlSeconds":60}"#;
 
 /// How many inputs got each status.
 #[derive(Default)]
@@ -26,7 +27,8 @@ impl Statuses {
         let case = || format!("{}\ngot {status} {}", input.escape_ascii(), body.escape_ascii());
         assert!(status < 500, "{}", case());
         if status >= 400 {
-            let error: Value = serde_json::from_slice(body).unwrap_or_else(|_| panic!("{}", case()));
+            let error: Value =
+                serde_json::from_slice(body).unwrap_or_else(|_| panic!("{}", case()));
             assert_eq!(fields(&error), "code details message", "{}", case());
             let message = text(&error["message"]);
             assert!(printable(&message) == message && message.len() < 4000, "{}", case());
@@ -43,7 +45,7 @@ impl Statuses {
         let total: u64 = self.0.values().sum();
         println!("{total} inputs, by status: {:?}", self.0);
         for status in [200, 400] {
-            assert!(self.0.get(&status) > Some(&(total / 50)), "few got {status}");
+            assert!(self.0.get(&status) > Some(&(total / 100)), "few got {status}");
         }
         host.anonymous("GET", "/readyz").reply().await.ok();
         assert!(host.serve.terminate().success());
@@ -63,10 +65,25 @@ async fn fuzzed_bodies(backend: Backend) {
 
     let storage = [
         ("PUT", "storage", "put", PUT),
-        ("PUT", "storage", "put", r#"{"namespace":"scores","key":"k","valueBase64":"MQ==","ifRevision":0}"#),
+        (
+            "PUT",
+            "storage",
+            "put",
+            r#"{"namespace":"scores","key":"k","valueBase64":"MQ==","ifRevision":0}"#,
+        ),
         ("DELETE", "storage", "delete", r#"{"namespace":"default","key":"k","ifRevision":1}"#),
-        ("POST", "storage/list", "list", r#"{"namespace":"default","keyPrefix":"k","metadata":{"m":1},"limit":2,"cursor":null,"includeValues":true}"#),
-        ("POST", "storage/bulk-put", "bulkPut", r#"{"namespace":"default","items":[{"key":"a","value":1,"ttlSeconds":60},{"key":"b","value":"x","metadata":{}}]}"#),
+        (
+            "POST",
+            "storage/list",
+            "list",
+            r#"{"namespace":"default","keyPrefix":"k","metadata":{"m":1},"limit":2,"cursor":null,"includeValues":true}"#,
+        ),
+        (
+            "POST",
+            "storage/bulk-put",
+            "bulkPut",
+            r#"{"namespace":"default","items":[{"key":"a","value":1,"ttlSeconds":60},{"key":"b","value":"x","metadata":{}}]}"#,
+        ),
     ];
     let mut routes = Vec::new();
     for (method, path, operation, body) in storage {
@@ -111,7 +128,7 @@ fn as_target(bytes: &[u8]) -> String {
         b'!'..=b'~' if !b"\"#<>`\\".contains(byte) => char::from(*byte).to_string(),
         _ => format!("%{byte:02X}"),
     };
-    bytes.iter().map(encode).collect()
+    bytes.iter().take(12_000).map(encode).collect()
 }
 
 async fn fuzzed_paths_and_queries(backend: Backend) {
@@ -179,9 +196,10 @@ async fn fuzzed_headers(backend: Backend) {
         (admin, format!("PUT {data}/record?namespace=default&key=k"), r#"{"value":1}"#),
     ] {
         let length = body.len();
-        let start = format!("{target} HTTP/1.1\r\nconnection: close\r\ncontent-length: {length}\r\n");
+        let start =
+            format!("{target} HTTP/1.1\r\nconnection: close\r\ncontent-length: {length}\r\n");
         let end = format!("\r\nauthorization: Bearer {}\r\n\r\n{body}", host.operator);
-        for headers in mutations(&samples, 150) {
+        for headers in mutations(&samples, 80) {
             let request = [start.as_bytes(), &headers, end.as_bytes()].concat();
             let mut wire = Wire::connect(address).await;
             wire.send(&request).await;

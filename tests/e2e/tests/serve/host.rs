@@ -2,7 +2,7 @@
 
 use cubbyhole_e2e::{Cli, Serve};
 use cubbyhole_testkit::{Backend, PATIENCE, guest};
-use reqwest::{Client, Method, RequestBuilder, header::HeaderMap};
+use reqwest::{Client, Method, RequestBuilder, header::HeaderMap, redirect::Policy};
 use serde_json::{Value, json};
 
 pub const RUNNER_TOKEN: &str = "runner-token-for-tests";
@@ -25,13 +25,21 @@ impl Host {
         Self::over(Cli::on(backend).env("RUNNER_STORAGE_API_TOKEN", RUNNER_TOKEN), args)
     }
 
+    /// A runner with a master key in a file of its own.
+    pub fn keyed(backend: Backend, args: &[&str]) -> Self {
+        let cli = Cli::on(backend).env("RUNNER_STORAGE_API_TOKEN", RUNNER_TOKEN);
+        let key_file = cli.write("master.key", "5a".repeat(32));
+        Self::over(cli.env("CUBBYHOLE_MASTER_KEY_FILE", key_file), args)
+    }
+
     /// A runner on the database of `cli`. A loaded machine must not run it into a deadline.
     pub fn over(cli: Cli, args: &[&str]) -> Self {
         let deadline: &[&str] =
             if args.contains(&"--deadline") { &[] } else { &["--deadline", "60s"] };
         let operator = cli.ok(&["token", "create", "--operator"]).trim().to_owned();
         let serve = Serve::start(&cli, &[args, deadline].concat());
-        let client = Client::builder().no_proxy().timeout(2 * PATIENCE).build().unwrap();
+        let client = Client::builder().no_proxy().redirect(Policy::none());
+        let client = client.timeout(2 * PATIENCE).build().unwrap();
         Self { cli, serve, operator, client }
     }
 

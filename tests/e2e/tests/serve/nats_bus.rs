@@ -68,14 +68,21 @@ impl Plugin {
         self.wait_for_answer("db.kv.trivia.list").await;
     }
 
-    pub async fn wait_for_answer(&self, subject: &'static str) {
+    pub async fn wait_for_answer(&self, subject: &str) {
+        self.until_answered(subject, "").await;
+    }
+
+    async fn until_answered(&self, subject: &str, body: &str) -> Vec<u8> {
+        let mut reply = None;
         eventually("an answer from the bridge", async || {
             // A request that meets a runner's last moment is lost, so it gets little time.
-            let request = self.0.request(subject, "".into());
+            let request = self.0.request(subject.to_owned(), body.to_owned().into());
             let answer = tokio::time::timeout(std::time::Duration::from_secs(2), request).await;
-            answer.is_ok_and(|answer| answer.is_ok())
+            reply = answer.ok().and_then(Result::ok);
+            reply.is_some()
         })
         .await;
+        reply.unwrap().payload.into()
     }
 
     pub async fn has_no_responders(&self, subject: &'static str) -> bool {
@@ -90,6 +97,12 @@ impl Plugin {
 
     pub async fn ask(&self, route: &str, body: Value) -> Value {
         serde_json::from_str(&self.ask_raw(route, body.to_string()).await).unwrap()
+    }
+
+    /// Asks again whenever a request is lost.
+    pub async fn ask_until_answered(&self, route: &str, body: Value) -> Value {
+        let reply = self.until_answered(&format!("db.kv.{route}"), &body.to_string()).await;
+        serde_json::from_slice(&reply).unwrap()
     }
 
     /// Sends a message with no reply subject.

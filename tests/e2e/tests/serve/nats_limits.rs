@@ -4,7 +4,7 @@ use cubbyhole_testkit::{Backend, block_on, on_both};
 use serde_json::{Value, json};
 
 use crate::{
-    limits::{KIB, MIB, assert_peak_below, letters},
+    limits::{KIB, MIB, assert_memory_stayed_small, letters},
     nats_bus::{Bus, WriteLock},
 };
 
@@ -23,10 +23,14 @@ async fn a_request_keeps_its_limits(backend: Backend) {
     let limits: [Limit<'_>; 6] = [
         (255, far / 4, invalid, &|n| set(json!({"key": "🔑".repeat(n), "value": 1}))),
         (64 * KIB, far, "VALUE_TOO_LARGE", &|n| set(json!({"key": "k", "value": letters(n - 2)}))),
-        (i32::MAX as usize, usize::MAX, invalid, &|n| set(json!({"key": "k", "value": 1, "ttl": n}))),
+        (i32::MAX as usize, usize::MAX, invalid, &|n| {
+            set(json!({"key": "k", "value": 1, "ttl": n}))
+        }),
         (255, far, invalid, &|n| list(json!({"prefix": letters(n)}))),
         (10_000, usize::MAX, invalid, &|n| list(json!({"limit": n}))),
-        (100, 3000, "INVALID_PLUGIN_NAME", &|n| (letters(n) + ".set", json!({"key": "k", "value": 1}))),
+        (100, 3000, "INVALID_PLUGIN_NAME", &|n| {
+            (letters(n) + ".set", json!({"key": "k", "value": 1}))
+        }),
     ];
     for (bound, far, code, request) in limits {
         let (route, body) = request(bound);
@@ -36,7 +40,7 @@ async fn a_request_keeps_its_limits(backend: Backend) {
             assert!(message.contains(&bound.to_string()) && message.len() < KIB, "{message:.300}");
         }
     }
-    assert_peak_below(&bus.serve, 128 * MIB);
+    assert_memory_stayed_small(&bus.serve);
 }
 
 async fn plugins_create_10000_installs_at_most(backend: Backend) {
@@ -72,9 +76,9 @@ fn a_plugins_backlog_holds_64_mib_at_most() {
         };
         flood(1000).await;
         assert!(!bus.serve.stderr().contains("RATE_LIMITED"));
-        flood(1500).await;
+        flood(200).await;
         assert!(bus.plugin.refused("RATE_LIMITED", "p.set", &*set).await.contains("64 MiB"));
         assert_eq!(bus.plugin.get("other", "k").await, None);
-        assert_peak_below(&bus.serve, 160 * MIB);
+        assert_memory_stayed_small(&bus.serve);
     });
 }

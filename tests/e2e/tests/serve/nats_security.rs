@@ -51,7 +51,7 @@ async fn a_password_or_a_token_gets_in_and_stays_out_of_the_log(backend: Backend
     let mut log = serves(&with("CUBBYHOLE_NATS_PASSWORD"), &nats.url(), &user, &plugin).await;
     log += &serves(&cli, &holding(&nats, &format!("me:{SECRET_IN_URL}")), &[], &plugin).await;
     let wrong = runner(&cli, &holding(&nats, "me:hunter2"), &["--log", "trace"]);
-    log += &is_kept_out(wrong, "keeps trying: nats: authorization violation").await;
+    log += &is_kept_out(wrong, "keeps trying: authorization violation").await;
 
     let nats = Nats::start_with(&format!("authorization {{ token: \"{SECRET}\" }}"));
     let plugin = Plugin::connect(&nats.url(), ConnectOptions::with_token(SECRET.into())).await;

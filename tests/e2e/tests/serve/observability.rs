@@ -1,6 +1,6 @@
 //! Logs, metrics, the console's counts and the sweeper.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use cubbyhole_testkit::{Backend, eventually, on_both};
 use serde_json::{Value, json};
@@ -8,12 +8,14 @@ use serde_json::{Value, json};
 use crate::{
     doors::Door,
     host::{Exchange, Host},
+    nats_bus::WriteLock,
 };
 
 on_both!(
     a_log_line_names_the_tenant_the_install_and_the_request,
     metrics_count_and_do_not_grow_with_installs,
     the_sweeper_runs_and_reports,
+    a_slow_write_and_a_slow_sweep_are_warned_of,
 );
 
 async fn a_log_line_names_the_tenant_the_install_and_the_request(backend: Backend) {
@@ -94,4 +96,26 @@ async fn the_sweeper_runs_and_reports(backend: Backend) {
     host.admin_send("PUT", &record, json!({"value": 1, "ttlSeconds": 1})).await.ok();
     let sweep = async || host.admin("POST", "/v1/sweep").reply().await.ok();
     eventually("a sweep on demand finds it", async || sweep().await["expired"] == 1).await;
+}
+
+async fn a_slow_write_and_a_slow_sweep_are_warned_of(backend: Backend) {
+    let mut host = Host::start_with(backend, &["--sweep-interval", "0"]);
+    let install = host.notes("acme").await;
+    let record = |key| format!("/v1/installs/{install}/record?namespace=default&key={key}");
+    host.admin_send("PUT", &record("old"), json!({"value": 1, "ttlSeconds": 999})).await.ok();
+    host.cli.database().execute("UPDATE records SET expires_at = created_at").await;
+
+    let lock = WriteLock::take(host.cli.database()).await;
+    let hold = async {
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        drop(lock);
+    };
+    let write =
+        host.admin("PUT", &record("held-up")).json(&json!({"value": "confidential"})).reply();
+    let (write, sweep, ()) = tokio::join!(write, host.admin("POST", "/v1/sweep").reply(), hold);
+    write.ok();
+    assert_eq!(sweep.ok()["expired"], 1);
+    assert!(host.serve.wait_for_stderr("held-up").contains("slow operation"));
+    assert!(host.serve.wait_for_stderr("the sweep took over a second").contains("expired=1"));
+    assert!(!host.serve.stderr().contains("confidential"));
 }

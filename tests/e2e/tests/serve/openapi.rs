@@ -1,7 +1,6 @@
 //! Schemathesis, a client that knows only the OpenAPI documents, finds no 500 and no answer
 //! that they do not describe.
 
-use cubbyhole_e2e::Cli;
 use cubbyhole_testkit::{Backend, on_both, tool};
 use serde_json::json;
 
@@ -18,9 +17,7 @@ const REMOVING: &str = "^(delete_tenant|remove_extension|uninstall|revoke_token)
 /// A runner with one install, to which the routes' parameters are pinned. Left to itself,
 /// schemathesis would get no further than 404.
 async fn prepared(backend: Backend) -> Host {
-    let cli = Cli::on(backend).env("RUNNER_STORAGE_API_TOKEN", RUNNER_TOKEN);
-    let key_file = cli.write("master.key", "5a".repeat(32));
-    let host = Host::over(cli.env("CUBBYHOLE_MASTER_KEY_FILE", key_file), &[]);
+    let host = Host::keyed(backend, &[]);
     let mut manifest = notes_manifest();
     manifest["allow_undeclared"] = true.into();
     host.publish(manifest, Some("probe")).await;

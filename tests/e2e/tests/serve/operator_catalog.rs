@@ -49,6 +49,7 @@ async fn tenants_are_created_paged_limited_and_deleted(backend: Backend) {
     assert_eq!(put("b").await.refusal(429, "QUOTA_EXCEEDED")["level"], "tenant");
 
     host.admin("DELETE", "/v1/tenants/acme?dryRun=true").reply().await.invalid("no query string");
+    host.admin_send("DELETE", "/v1/tenants/acme", json!({"dryRun": true})).await.invalid("no body");
     let removal = host.admin("DELETE", "/v1/tenants/acme").reply().await.ok();
     assert_eq!(removal, json!({"installs": 1, "freed": {"keys": 1, "bytes": 2}, "finished": true}));
     host.admin("GET", "/v1/tenants/acme").reply().await.refusal(404, "NOT_FOUND");

@@ -1,6 +1,5 @@
 //! The operator's API: what an install holds.
 
-use cubbyhole_e2e::Cli;
 use cubbyhole_testkit::{Backend, on_both};
 use serde_json::{Value, json};
 
@@ -99,16 +98,9 @@ async fn settings_and_objects_are_checked_and_changed(backend: Backend) {
     host.admin("GET", &ticket).reply().await.refusal(404, "NOT_FOUND");
 }
 
-/// A runner with a master key in a file of its own.
-fn keyed_host(backend: Backend, args: &[&str]) -> Host {
-    let cli = Cli::on(backend);
-    let key_file = cli.write("master.key", "5a".repeat(32));
-    Host::over(cli.env("CUBBYHOLE_MASTER_KEY_FILE", key_file), args)
-}
-
 async fn secrets_go_in_and_never_come_out(backend: Backend) {
     const SECRET: &str = "hunter2-4815162342";
-    let mut host = keyed_host(backend, &["--log", "debug"]);
+    let mut host = Host::keyed(backend, &["--log", "debug"]);
     let install = format!("/v1/installs/{}", host.notes("acme").await);
     let path = format!("{install}/secrets/api_key");
     host.admin_send("PUT", &path, json!({"valueText": SECRET})).await.ok();
@@ -131,7 +123,7 @@ async fn secrets_go_in_and_never_come_out(backend: Backend) {
 }
 
 async fn data_is_seeded_exported_and_imported(backend: Backend) {
-    let host = keyed_host(backend, &[]);
+    let host = Host::keyed(backend, &[]);
     let from = format!("/v1/installs/{}", host.notes("acme").await);
     let to = format!("/v1/installs/{}", host.notes("globex").await);
     let line = |n| json!({"key": format!("k{n}"), "value": "x".repeat(2000)}).to_string() + "\r\n";

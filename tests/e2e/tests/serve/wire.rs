@@ -1,4 +1,4 @@
-//! HTTP written by hand, for what a well-behaved client would not send.
+//! Requests written by hand, for what a well-behaved client would not send.
 
 use std::net::SocketAddr;
 
@@ -19,8 +19,22 @@ impl Wire {
         Self { stream: TcpStream::connect(address).await.unwrap(), unread: String::new() }
     }
 
-    pub async fn send(&mut self, text: &str) {
-        self.stream.write_all(text.as_bytes()).await.unwrap();
+    pub async fn send(&mut self, bytes: impl AsRef<[u8]>) {
+        self.stream.write_all(bytes.as_ref()).await.unwrap();
+    }
+
+    /// Sends this again and again, until the server has something to say.
+    pub async fn repeat_until_answered(&mut self, text: &str) {
+        let (mut reader, mut writer) = self.stream.split();
+        let flood = async {
+            while writer.write_all(text.as_bytes()).await.is_ok() {}
+            std::future::pending().await
+        };
+        let mut first = [0];
+        tokio::select! {
+            answer = timeout(PATIENCE, reader.peek(&mut first)) => drop(answer.expect("an answer")),
+            () = flood => {}
+        }
     }
 
     /// Sends a request's line and headers, each of `headers` being one line.
