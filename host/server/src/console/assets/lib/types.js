@@ -83,7 +83,7 @@
  * @property {boolean} ok
  * @property {string} [outputText]
  * @property {string} [outputBase64]
- * @property {{code: string, message: string, details: {backtrace?: string | null}}} [error]
+ * @property {{code: string, message: string, details: {backtrace?: string[]}}} [error]
  * @property {{level: string, message: string}[]} logs
  * @property {number} milliseconds
  */

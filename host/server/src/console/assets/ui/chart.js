@@ -67,7 +67,8 @@ export function chart({ title, series, format, leastTop }) {
         // The closing `h0` gives a lone point a dot.
         const line = `M${points.join("L")}h0`;
         const area = svg("path", { class: "area", d: `${line}V${SIZE}H${x(run[0])}Z` });
-        return svg("g", { class: colour }, area, svg("path", { class: "line", d: line }));
+        const stroke = svg("path", { class: run.length > 1 ? "line" : "line dot", d: line });
+        return svg("g", { class: colour }, area, stroke);
       }),
     );
     replace(plot, grid, lines, cursor);

@@ -1,7 +1,7 @@
 // Labelled controls, and forms that show why they failed.
 
 import { h, replace, uniqueId } from "../lib/dom.js";
-import { errorNotice } from "./notices.js";
+import { clearToast, errorNotice } from "./notices.js";
 
 /** @import { Attributes, Child } from "../lib/dom.js" */
 
@@ -64,10 +64,12 @@ export function form(submit, fields, buttons) {
     if (element.ariaBusy === "true") return;
     element.ariaBusy = "true";
     replace(failure);
+    clearToast();
     try {
       await submit(event.submitter);
     } catch (error) {
       replace(failure, errorNotice(error));
+      failure.scrollIntoView({ block: "nearest" });
     } finally {
       element.ariaBusy = null;
     }

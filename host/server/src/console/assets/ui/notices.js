@@ -34,6 +34,11 @@ export function emptyState(title, explanation, action) {
   return h("div", { class: "empty" }, heading, h("p", {}, explanation), action);
 }
 
+/** The last success must not pass for the outcome of what is tried next. */
+export function clearToast() {
+  document.getElementById("toasts")?.replaceChildren();
+}
+
 /** Says that something was done. @param {string} text */
 export function toast(text) {
   const element = h("div", { class: "toast" }, text);

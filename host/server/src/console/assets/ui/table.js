@@ -16,7 +16,9 @@ export function table(label, columns, items) {
     h("th", { scope: "col", class: column.class }, h("span", {}, column.title)),
   );
   const rows = items.map((item) => {
-    const cells = columns.map((column) => h("td", { class: column.class }, column.cell(item)));
+    const cells = columns.map((column) =>
+      h("td", { class: column.class, "data-title": column.title }, column.cell(item)),
+    );
     return h("tr", {}, cells);
   });
   const head = h("thead", {}, h("tr", {}, titles));

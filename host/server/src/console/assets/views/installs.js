@@ -23,7 +23,7 @@ const COLUMNS = [
     cell: ({ extension, version }) => [extension, " ", h("span", { class: "muted" }, version)],
   },
   { title: "State", cell: stateBadge },
-  { title: "Grants", cell: ({ config }) => chips(config.grants) },
+  { title: "Grants", class: "wide", cell: ({ config }) => chips(config.grants) },
   ...QUOTA_COLUMNS,
 ];
 

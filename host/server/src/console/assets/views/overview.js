@@ -54,6 +54,20 @@ export function overviewView(route, monitor) {
   );
   // The charts do not wait for the database.
   installs.first();
+  // It is loaded again when the totals change, and when they return after an outage.
+  const fingerprint = () => {
+    const held = !monitor.error && monitor.latest?.totals;
+    return held ? JSON.stringify(held) : "";
+  };
+  let listedAt = fingerprint();
+  function keepListCurrent() {
+    const current = fingerprint();
+    // New rows would take away the focus, or the link under the pointer.
+    if (current === listedAt || installs.element.matches(":has(:focus, table:hover)")) return;
+    listedAt = current;
+    if (current) installs.reload();
+  }
+  monitor.addEventListener("change", keepListCurrent, { signal: route.signal });
 
   const links = KINDS.map(({ kind, text }) => {
     return { text, href: href([], { show: kind }), current: kind === chosen.kind };

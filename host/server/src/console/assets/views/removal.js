@@ -9,7 +9,7 @@ import { field, input } from "../ui/form.js";
 import { toast } from "../ui/notices.js";
 import { catalog } from "./new-install.js";
 
-/** @import { Install, Removal, Tenant, UsageReport } from "../lib/types.js" */
+/** @import { Amount, Install, Removal, Tenant, UsageReport } from "../lib/types.js" */
 
 const NAMED_INSTALLS = 5;
 
@@ -19,9 +19,8 @@ export function removeInstall({ id, tenant, name }) {
   async function losses() {
     /** @type {Install} */
     const { usage, state } = await get(route);
-    const all = `${amount(usage.used)} of records, objects, settings and secrets`;
     const parts = state === "active" ? await contents(route) : [];
-    return [parts.length > 0 ? `${all}, with ${parts.join(", ")}` : all, "The install's tokens"];
+    return [...parts, allData(usage.used), "The install's tokens"];
   }
   const after = () => navigate(["tenants", tenant]);
   return confirmRemoval({ verb: "Remove", name: `${tenant}/${name}`, route, losses, after });
@@ -55,6 +54,11 @@ async function contents(route) {
   return secrets.items.length > 0 ? [...records, plural(secrets.items.length, "secret")] : records;
 }
 
+/** @param {Amount} held */
+function allData(held) {
+  return `In all, ${amount(held)} of records, objects, settings and secrets`;
+}
+
 /** @param {{tenant?: string, extension?: string}} filter */
 async function installLosses(filter) {
   const held = { keys: 0, bytes: 0 };
@@ -69,7 +73,7 @@ async function installLosses(filter) {
   const more = unnamed > 0 ? ` and ${count(unnamed)} more` : "";
   return [
     `${plural(names.length, "install")}: ${names.slice(0, NAMED_INSTALLS).join(", ")}${more}`,
-    `${amount(held)} of records, objects, settings and secrets`,
+    allData(held),
     "Every token of those installs",
   ];
 }

@@ -15,7 +15,7 @@ import { pagedTable } from "../ui/table.js";
 /** @type {Column<Tenant>[]} */
 const COLUMNS = [
   { title: "Tenant", cell: ({ id, name }) => h("a", { href: href(["tenants", id]) }, name) },
-  { title: "Created", class: "muted", cell: ({ createdAt }) => time(createdAt) },
+  { title: "Created", class: "muted wide", cell: ({ createdAt }) => time(createdAt) },
   ...QUOTA_COLUMNS,
 ];
 

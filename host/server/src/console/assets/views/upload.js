@@ -71,9 +71,9 @@ async function inspect(files) {
  * @param {Files} files @returns {Promise<Upload>} */
 async function pack({ component, manifest }) {
   const code = component && new Uint8Array(await component.arrayBuffer());
-  if (code && !manifest) return { body: code, headers: { "Content-Type": "application/wasm" } };
+  if (code && !manifest) return { body: new Blob([code]), headers: { "Content-Type": "application/wasm" } };
   const json = { manifest: manifest && (await readText(manifest)), componentBase64: code && toBase64(code) };
-  return { body: JSON.stringify(json), headers: { "Content-Type": "application/json" } };
+  return { body: new Blob([JSON.stringify(json)]), headers: { "Content-Type": "application/json" } };
 }
 
 /** @param {Inspection} found @param {Manifest} manifest @param {Upload} upload */

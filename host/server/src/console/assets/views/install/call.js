@@ -52,8 +52,9 @@ function answerCard(report) {
   const took = h("span", { class: "muted" }, duration(milliseconds / 1000));
   const status = h("div", { class: "row" }, took, error ? badge("Failed", "error") : badge("OK", "good"));
   if (!error) return card("Answer", status, output(report));
-  const { backtrace } = error.details;
-  const trace = backtrace && h("details", {}, h("summary", {}, "Backtrace"), block(backtrace));
+  const backtrace = error.details.backtrace?.join("\n");
+  const trace =
+    backtrace && h("details", { class: "backtrace" }, h("summary", {}, "Backtrace"), block(backtrace));
   return card("Answer", status, block(error.message), trace);
 }
 

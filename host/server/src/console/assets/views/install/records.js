@@ -68,7 +68,10 @@ export async function recordsTab({ install, extension, base }, { query, signal }
     const at = { namespace: namespace.value, key };
     const isOpen = opened?.key === key && opened.namespace === at.namespace;
     const choose = async () => (await mayLeave()) && open(at, true);
-    return button(printable(key), choose, { class: "link", value: key, "aria-current": isOpen && "true" });
+    const shown = printable(key);
+    // The column cuts a long key short.
+    const title = shown.textContent;
+    return button(shown, choose, { class: "link", title, value: key, "aria-current": isOpen && "true" });
   }
 
   function remember() {
@@ -143,6 +146,10 @@ export async function recordsTab({ install, extension, base }, { query, signal }
   });
   namespace.addEventListener("change", search);
   order.addEventListener("change", search);
+  records.element.addEventListener("click", ({ target }) => {
+    const row = target instanceof Element && target.closest("td.preview")?.parentElement;
+    if (row) row.querySelector("button")?.click();
+  });
   side.addEventListener("keydown", (event) => {
     const row = records.element.querySelector("[aria-current]");
     if (event.key === "Escape") (row instanceof HTMLElement ? row : prefix).focus();
