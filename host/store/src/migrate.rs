@@ -99,13 +99,13 @@ pub(crate) async fn prepare(db: &Db, may_migrate: bool) -> Result<(), AdminError
 }
 
 async fn inspect_server(db: &Db) -> DbResult<()> {
-    let mut conn = db.conn().await?;
-    if is_distributed(&mut conn).await? {
+    let is_distributed = is_distributed(&mut db.conn().await?).await?;
+    if is_distributed {
         db.mark_distributed();
     }
     let sql = "SELECT (current_setting('fsync') = 'off'
                     OR current_setting('synchronous_commit') = 'off')::int::bigint";
-    if conn.count(sql, params![]).await? > 0 {
+    if db.conn().await?.count(sql, params![]).await? > 0 {
         tracing::info!("Postgres has fsync or synchronous_commit off, so a crash can lose writes");
     }
     Ok(())

@@ -81,14 +81,17 @@ async fn load(conn: &mut Conn, group: &[Batch]) -> DbResult<Snapshot> {
     let wanted = batch::wanted(group);
     let mut installs: Vec<_> = wanted.iter().map(|row| row.place.install).collect();
     installs.dedup();
-    // The plus keeps SQLite from trying every pair of a tenant and an install.
-    let plus = if conn.dialect() == Dialect::Sqlite { "+" } else { "" };
+    let (among, tenants): (_, Param<'_>) = match group {
+        // Only an equality sends Citus to a single shard.
+        [only] => ("i.tenant_id = $1", only.tenant().into()),
+        // The plus keeps SQLite from trying every pair of a tenant and an install.
+        _ => ("+i.tenant_id IN_LIST($1)", group.iter().map(Batch::tenant).collect()),
+    };
     let sql = format!(
         "SELECT i.install_id, NOW_MS, {BOOKS} FROM cubbyhole.installs i
          JOIN cubbyhole.tenant_usage t ON t.tenant_id = i.tenant_id
-         WHERE {plus}i.tenant_id IN_LIST($1) AND i.install_id IN_LIST($2)"
+         WHERE {among} AND i.install_id IN_LIST($2)"
     );
-    let tenants: Param<'_> = group.iter().map(Batch::tenant).collect();
     let mut snapshot = Snapshot::default();
     for row in conn.rows(&sql, params![tenants, Param::from_iter(installs)]).await? {
         snapshot.now = row.time(1)?;

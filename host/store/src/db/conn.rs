@@ -11,7 +11,7 @@ use super::{
     Db, DbError, DbResult, Dialect, Param, Row,
     error::Kind,
     params,
-    target::{Link, PLANNER_SETTINGS, Target},
+    target::{CITUS_SETTINGS, Link, PLANNER_SETTINGS, Target},
     value,
 };
 
@@ -78,7 +78,8 @@ impl Conn {
             ),
         };
         if matches!(self.db.0.target, Target::Pooled(_)) {
-            for (name, value) in PLANNER_SETTINGS {
+            let citus = CITUS_SETTINGS.iter().filter(|_| self.dialect() == Dialect::Citus);
+            for (name, value) in PLANNER_SETTINGS.iter().chain(citus) {
                 let _ = write!(sql, "; SET LOCAL {name} = {value}");
             }
         }

@@ -89,8 +89,10 @@ impl Db {
         }
     }
 
+    /// No connection may be in use, since those made so far have the wrong settings.
     pub(crate) fn mark_distributed(&self) {
         self.0.is_distributed.store(true, Ordering::Relaxed);
+        self.forget_idle();
     }
 
     pub(crate) fn deadline(&self) -> Duration {
@@ -163,7 +165,8 @@ impl Db {
                 }
                 self.forget_idle();
             }
-            Ok(Conn::new(self.clone(), Box::pin(self.0.target.connect()).await?, permit))
+            let link = Box::pin(self.0.target.connect(self.dialect() == Dialect::Citus)).await?;
+            Ok(Conn::new(self.clone(), link, permit))
         };
         let acquired = tokio::time::timeout(self.deadline(), acquire).await;
         acquired.unwrap_or_else(|_| Err(DbError::declined("no connection came in time")))

@@ -24,6 +24,8 @@ pub(super) const PLANNER_SETTINGS: [(&str, &str); 6] = [
     ("jit", "off"),
 ];
 
+/// Citus picks the shards from the parameters, so it can make no plan without them.
+pub(super) const CITUS_SETTINGS: [(&str, &str); 1] = [("plan_cache_mode", "auto")];
 /// A runner whose network fails in mid-statement holds its tenants' locks, and no timeout of a
 /// statement or a transaction covers that. With these, the server drops it in about 20 s.
 const KEEPALIVE_SETTINGS: [(&str, &str); 4] = [
@@ -83,10 +85,10 @@ impl Target {
             return Err(AdminError::Setup(message.into()));
         };
         let connect = async {
-            match (first.connect().await, fallback) {
+            match (first.connect(false).await, fallback) {
                 // PgBouncer gives itself away by refusing our session settings.
                 (Err(error), Some(pooled)) if error.to_string().contains("startup parameter") => {
-                    pooled.connect().await.map(|link| (pooled, link))
+                    pooled.connect(false).await.map(|link| (pooled, link))
                 }
                 (link, _) => link.map(|link| (first, link)),
             }
@@ -97,10 +99,13 @@ impl Target {
             .map_err(|cause| AdminError::Setup(format!("cannot open {place}: {cause}")))
     }
 
-    pub(super) async fn connect(&self) -> DbResult<Link> {
+    pub(super) async fn connect(&self, is_citus: bool) -> DbResult<Link> {
         loop {
             let link = match self {
                 Self::Sqlite(options) => options.connect().await.map(Link::Sqlite),
+                Self::Postgres(options) if is_citus => {
+                    options.clone().options(CITUS_SETTINGS).connect().await.map(Link::Postgres)
+                }
                 Self::Postgres(options) | Self::Pooled(options) => {
                     options.connect().await.map(Link::Postgres)
                 }

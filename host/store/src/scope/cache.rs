@@ -14,7 +14,7 @@ use super::{Binding, Scope};
 use crate::{
     InstallState, Store,
     catalog::InstallRow,
-    db::{Conn, DbResult, Param, params},
+    db::{Conn, DbResult, Dialect, Param},
     recent::FRESH_FOR,
 };
 
@@ -208,9 +208,15 @@ impl Store {
         let mut conn = self.db().lane().await?;
         let asked_at = Instant::now();
         let installs: Param<'_> = cells.iter().map(|cell| cell.install).collect();
-        let sql =
-            "SELECT install_id, generation FROM cubbyhole.installs WHERE install_id IN_LIST($1)";
-        let rows = conn.rows(sql, params![installs]).await?;
+        let mut sql =
+            "SELECT install_id, generation FROM cubbyhole.installs WHERE install_id IN_LIST($1)"
+                .to_owned();
+        let mut params = vec![installs];
+        if conn.dialect() == Dialect::Citus {
+            sql += " AND tenant_id IN_LIST($2)";
+            params.push(cells.iter().map(|cell| cell.tenant).collect());
+        }
+        let rows = conn.rows(&sql, &params).await?;
         let generations: HashMap<Uuid, u64> =
             rows.iter().map(|row| Ok((row.get(0)?, row.count(1)?))).collect::<DbResult<_>>()?;
         for cell in cells {

@@ -111,7 +111,11 @@ async fn a_token_works_until_it_is_revoked(backend: Backend) {
     assert_eq!(store.tokens(&Window::default()).await.unwrap(), std::slice::from_ref(&token));
     assert_eq!(elsewhere.authenticate(text).await, Ok(Some(scope)));
     assert_eq!(store.authenticate(&text[..text.len() - 1]).await, Ok(None));
-    assert!(!format!("{:?}", world.database.dump().await).to_lowercase().contains(&text[text.len() - 32..]));
+    assert!(
+        !format!("{:?}", world.database.dump().await)
+            .to_lowercase()
+            .contains(&text[text.len() - 32..])
+    );
 
     store.revoke_token(token.id).await.unwrap();
     assert_eq!(store.authenticate(text).await, Ok(None));
