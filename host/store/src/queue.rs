@@ -20,6 +20,14 @@ pub(crate) fn reaches(load: Amount, bound: Amount) -> bool {
     load.keys >= bound.keys || load.bytes >= bound.bytes
 }
 
+/// What a lane does between two groups. Callers that were just answered often have a next job at
+/// once, and without this most would miss the next group by a moment.
+pub(crate) async fn let_callers_return(answered: usize) {
+    if answered > 1 {
+        tokio::task::yield_now().await;
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Shape {
     pub(crate) lanes: usize,
@@ -115,6 +123,10 @@ impl<J> FairQueue<J> {
             state.lanes -= 1;
         }
         (group, self.lane_for(state))
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.state.lock().lanes == 0
     }
 
     /// Lets a tenant's next jobs be taken.

@@ -7,17 +7,19 @@ use cubbyhole_rules::{
     Amount, Error, Page,
     engine::{Address, Listing, Need},
 };
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 use crate::{
     db::{Db, DbResult, Dialect},
-    queue::{FairQueue, Shape, StartLane},
+    queue::{self, FairQueue, Shape, StartLane},
     rows::{self, Found, Place, Wanted},
 };
 
 pub(crate) struct Reader {
     db: Db,
     queue: FairQueue<Job>,
+    /// Held by a caller that found no one waiting, and so reads on its own task.
+    alone: Semaphore,
 }
 
 struct Job {
@@ -36,7 +38,7 @@ impl Reader {
             _ => (2, usize::MAX),
         };
         let queue = FairQueue::new(Shape { lanes, tenants_per_group, is_exclusive: false });
-        Arc::new(Self { db, queue })
+        Arc::new(Self { db, queue, alone: Semaphore::new(1) })
     }
 
     pub(crate) async fn get(
@@ -44,6 +46,13 @@ impl Reader {
         place: Place,
         addresses: Vec<Address>,
     ) -> Result<Answer, Error> {
+        if self.queue.is_idle()
+            && let Ok(_alone) = self.alone.try_acquire()
+        {
+            let wanted: Vec<Wanted<'_>> = Wanted::whole(place, &addresses).collect();
+            let found = Box::pin(self.read(&wanted)).await?;
+            return Ok((addresses, found));
+        }
         let (reply, answer) = oneshot::channel();
         let load = Amount { keys: addresses.len().max(1) as u64, bytes: 0 };
         self.start(self.queue.push(place.tenant, Job { place, addresses, reply }, load)?);
@@ -82,7 +91,10 @@ impl Reader {
             }
             self.start(another);
             let jobs = group.into_iter().flat_map(|(_, jobs)| jobs);
-            self.answer(jobs.filter(|job| !job.reply.is_closed()).collect()).await;
+            let jobs: Vec<Job> = jobs.filter(|job| !job.reply.is_closed()).collect();
+            let answered = jobs.len();
+            self.answer(jobs).await;
+            queue::let_callers_return(answered).await;
         }
     }
 
@@ -91,19 +103,21 @@ impl Reader {
         for job in &jobs {
             wanted.extend(Wanted::whole(job.place, &job.addresses));
         }
-        let mut found = self.query(&wanted).await;
-        // After a restart of the database, a new connection works where the old one failed.
-        if found.as_ref().is_err_and(|error| error.is_lost()) {
-            found = self.query(&wanted).await;
-        }
-        let mut found = found.map(Vec::into_iter).map_err(Error::from);
+        let mut found = self.read(&wanted).await.map(Vec::into_iter).map_err(Error::from);
         for Job { addresses, reply, .. } in jobs {
             let rows = found.as_mut().map(|found| found.take(addresses.len()).collect());
             let _ = reply.send(rows.map(|rows| (addresses, rows)).map_err(|error| error.clone()));
         }
     }
 
-    async fn query(&self, wanted: &[Wanted<'_>]) -> DbResult<Vec<Option<Found>>> {
-        rows::get(&mut self.db.lane().await?, wanted).await
+    async fn read(&self, wanted: &[Wanted<'_>]) -> DbResult<Vec<Option<Found>>> {
+        let mut is_retry = false;
+        loop {
+            match async { rows::get(&mut self.db.lane().await?, wanted).await }.await {
+                // After a restart of the database, a new connection works where the old one failed.
+                Err(error) if error.is_lost() && !is_retry => is_retry = true,
+                found => return found,
+            }
+        }
     }
 }

@@ -12,6 +12,9 @@ use crate::db::{Conn, DbError, DbResult, Dialect, Param, Row, params};
 
 /// The columns that [`record`] reads, less the metadata and the value.
 pub(crate) const STAMP: &str = "r.revision, r.etag, r.created_at, r.updated_at, r.expires_at";
+/// The metadata and the value, for a table `given` that says which rows are [`Wanted::whole`].
+pub(crate) const CONTENTS_IF_WHOLE: &str =
+    "CASE given.whole WHEN 1 THEN r.metadata END, CASE given.whole WHEN 1 THEN r.value END";
 /// A row's [`engine::footprint`].
 pub(crate) const FOOTPRINT: &str =
     "CAST(length(r.key) + length(r.value) + coalesce(length(r.metadata), 0) AS bigint)";
@@ -135,16 +138,18 @@ pub(crate) async fn get(conn: &mut Conn, wanted: &[Wanted<'_>]) -> DbResult<Vec<
             )
         }
     };
-    let sql = format!(
-        "SELECT {STAMP}, CASE given.whole WHEN 1 THEN r.metadata END,
-                CASE given.whole WHEN 1 THEN r.value END, {FOOTPRINT}, NOW_MS, given.n
-         FROM GIVEN {records}"
-    );
     let mut columns = address_columns(wanted.iter().map(|row| (row.place, row.address)));
-    columns.push(("whole", wanted.iter().map(|row| row.whole).collect()));
+    let contents = if wanted.iter().all(|row| row.whole) {
+        "r.metadata, r.value"
+    } else {
+        columns.push(("whole", wanted.iter().map(|row| row.whole).collect()));
+        CONTENTS_IF_WHOLE
+    };
+    let sql =
+        format!("SELECT {STAMP}, {contents}, {FOOTPRINT}, NOW_MS, given.n FROM GIVEN {records}");
     columns.push(("n", (0..wanted.len() as i64).collect()));
     let mut answers = vec![None; wanted.len()];
-    for row in conn.with_table(&sql, &columns).await? {
+    for row in conn.with_table(&sql, columns).await? {
         if let Some(answer) = answers.get_mut(row.count(9)? as usize) {
             *answer = Some(found(&row)?);
         }
@@ -229,7 +234,7 @@ impl<'a> Changes<'a> {
                 "INSERT INTO cubbyhole.records ({COLUMNS})
                  SELECT {COLUMNS} FROM GIVEN WHERE true {ON_CONFLICT}"
             );
-            conn.with_table(&sql, &record_columns(&self.puts)).await?;
+            conn.with_table(&sql, record_columns(&self.puts)).await?;
         }
         let sql =
             format!("DELETE FROM cubbyhole.records AS r WHERE {IN_SPACE} AND r.key IN_LIST($5)");

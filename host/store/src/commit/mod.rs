@@ -2,6 +2,7 @@
 //! after the commit. A group runs in a task of its own, so a caller who leaves cancels nothing.
 
 mod batch;
+mod checkpoint;
 mod job;
 mod locked;
 mod optimistic;
@@ -17,15 +18,17 @@ pub(crate) use job::{Author, Failure, Outcome};
 use crate::{
     Observer,
     db::{Db, Dialect},
-    queue::{FairQueue, Shape, StartLane},
+    queue::{self, FairQueue, Shape, StartLane},
 };
 use batch::Batch;
+use checkpoint::Checkpoints;
 use job::{Job, Ticket};
 
 pub(crate) struct Writer {
     db: Db,
     queue: FairQueue<Job>,
     tasks: TaskTracker,
+    checkpoints: Checkpoints,
     observer: Option<Arc<dyn Observer>>,
 }
 
@@ -46,7 +49,13 @@ impl Writer {
         let lanes = if db.dialect() == Dialect::Sqlite { 1 } else { 2 };
         let queue =
             FairQueue::new(Shape { lanes, tenants_per_group: usize::MAX, is_exclusive: true });
-        Arc::new(Self { db, queue, tasks: TaskTracker::new(), observer })
+        Arc::new(Self {
+            db,
+            queue,
+            tasks: TaskTracker::new(),
+            checkpoints: Checkpoints::new(),
+            observer,
+        })
     }
 
     /// Queues writes that apply in order and share a commit, each with its own outcome.
@@ -85,13 +94,18 @@ impl Writer {
                 return;
             }
             self.start(another);
+            let jobs = group.iter().map(|(_, jobs)| jobs.len()).sum();
+            let keys = group.iter().flat_map(|(_, jobs)| jobs).map(|job| job.load().keys).sum();
             let turn = |tenant| Arc::new(Turn { writer: self.clone(), tenant });
             let group =
                 group.into_iter().map(|(tenant, jobs)| Batch::new(turn(tenant), jobs)).collect();
             let left = match self.db.dialect() {
                 Dialect::Sqlite => {
                     locked::commit(&self, group).await;
-                    continue;
+                    if let Some(turn) = self.checkpoints.due_after(keys) {
+                        self.tasks.spawn(checkpoint::make(self.db.clone(), turn));
+                    }
+                    Vec::new()
                 }
                 Dialect::Postgres => optimistic::commit(&self, group).await,
                 Dialect::Citus => group,
@@ -101,6 +115,7 @@ impl Writer {
                 let writer = self.clone();
                 self.tasks.spawn(async move { locked::commit(&writer, vec![batch]).await });
             }
+            queue::let_callers_return(jobs).await;
         }
     }
 

@@ -14,14 +14,13 @@ use super::{
     batch::{self, BOOKS, Batch, Books, Decision, Snapshot},
 };
 use crate::{
-    db::{Conn, DbResult, Param},
-    rows::{self, AT_GIVEN, COLUMNS, Changes, FOOTPRINT, ON_CONFLICT, STAMP},
+    db::{Conn, DbResult, given},
+    rows::{self, AT_GIVEN, COLUMNS, CONTENTS_IF_WHOLE, Changes, FOOTPRINT, ON_CONFLICT, STAMP},
 };
 
 static LOAD: LazyLock<String> = LazyLock::new(|| {
     format!(
-        "SELECT {STAMP}, CASE given.whole WHEN 1 THEN r.metadata END,
-                CASE given.whole WHEN 1 THEN r.value END, {FOOTPRINT}, NOW_MS, given.n, {BOOKS}
+        "SELECT {STAMP}, {CONTENTS_IF_WHOLE}, {FOOTPRINT}, NOW_MS, given.n, {BOOKS}
          FROM GIVEN
          LEFT JOIN LATERAL (SELECT * FROM cubbyhole.records r WHERE {AT_GIVEN} LIMIT 1) r ON true
          LEFT JOIN LATERAL (
@@ -35,49 +34,8 @@ static LOAD: LazyLock<String> = LazyLock::new(|| {
     )
 });
 
-// `won` is evaluated once, as an array, and gates every change.
-static STORE: LazyLock<String> = LazyLock::new(|| {
-    format!(
-        "WITH won AS (
-             UPDATE cubbyhole.tenant_usage t SET version = t.version + 1,
-                 used_keys = ($3)[array_position($1, t.tenant_id)],
-                 used_bytes = ($4)[array_position($1, t.tenant_id)]
-             WHERE t.ctid = ANY(ARRAY(
-                 SELECT held.ctid FROM unnest($1, $2) AS seen(tenant_id, version),
-                 LATERAL (
-                     SELECT ctid FROM cubbyhole.tenant_usage t
-                     WHERE t.tenant_id = seen.tenant_id AND t.version = seen.version
-                     FOR NO KEY UPDATE SKIP LOCKED
-                 ) held
-             ))
-             RETURNING t.tenant_id
-         ), counted AS (
-             UPDATE cubbyhole.installs i SET usage = ($7)[array_position($6, i.install_id)]
-             WHERE i.ctid = ANY(ARRAY(
-                 SELECT i.ctid FROM unnest($5, $6) AS given(tenant_id, install_id),
-                 LATERAL (
-                     SELECT ctid FROM cubbyhole.installs i
-                     WHERE i.tenant_id = given.tenant_id AND i.install_id = given.install_id LIMIT 1
-                 ) i
-                 WHERE given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))
-             ))
-         ), deleted AS (
-             DELETE FROM cubbyhole.records WHERE ctid = ANY(ARRAY(
-                 SELECT r.ctid FROM unnest($8, $9, $10, $11, $12)
-                     AS given(tenant_id, install_id, epoch, space, key),
-                 LATERAL (SELECT ctid FROM cubbyhole.records r WHERE {AT_GIVEN} LIMIT 1) r
-                 WHERE given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))
-             ))
-         ), written AS (
-             INSERT INTO cubbyhole.records ({COLUMNS})
-             SELECT * FROM unnest($13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
-                 AS given({COLUMNS})
-             WHERE given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))
-             {ON_CONFLICT}
-         )
-         SELECT tenant_id FROM won"
-    )
-});
+/// `won` is evaluated once, as an array, and gates every change.
+const HAS_WON: &str = "given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))";
 
 /// Returns the batches that are left for the locked path, with nothing of them written.
 pub(super) async fn commit(writer: &Writer, group: Vec<Batch>) -> Vec<Batch> {
@@ -138,7 +96,7 @@ async fn load(conn: &mut Conn, group: &[Batch]) -> DbResult<Snapshot> {
     columns.push(("n", (0..wanted.len() as i64).collect()));
 
     let mut snapshot = Snapshot::default();
-    for row in conn.with_table(&LOAD, &columns).await? {
+    for row in conn.with_table(&LOAD, columns).await? {
         let Some(wanted) = wanted.get(row.count(9)? as usize) else { continue };
         snapshot.now = row.time(8)?;
         if row.optional_count(0)?.is_some() {
@@ -158,18 +116,67 @@ async fn store(conn: &mut Conn, decided: &[(Batch, Decision)]) -> DbResult<Vec<U
         changes.add(install.place, &install.changes);
         usages.extend(install.usage.as_deref().map(|usage| (install.place, usage)));
     }
-    let mut params: Vec<Param<'_>> = vec![
-        decided.iter().map(|(batch, _)| batch.tenant()).collect(),
-        decided.iter().map(|(_, decision)| decision.version).collect(),
-        decided.iter().map(|(_, decision)| decision.used.keys).collect(),
-        decided.iter().map(|(_, decision)| decision.used.bytes).collect(),
-        usages.iter().map(|(place, _)| place.tenant).collect(),
-        usages.iter().map(|(place, _)| place.install).collect(),
-        usages.iter().map(|(_, usage)| *usage).collect(),
-    ];
-    params.extend(
-        rows::address_columns(changes.deletes.iter().copied()).into_iter().map(|(_, list)| list),
+    let mut params = Vec::new();
+    let mut table = |columns| given(columns, &mut params);
+
+    // Rows are found by index and then changed by `ctid`, which leaves the planner no worse join.
+    let given = table(vec![
+        ("tenant_id", decided.iter().map(|(batch, _)| batch.tenant()).collect()),
+        ("version", decided.iter().map(|(_, decision)| decision.version).collect()),
+        ("keys", decided.iter().map(|(_, decision)| decision.used.keys).collect()),
+        ("bytes", decided.iter().map(|(_, decision)| decision.used.bytes).collect()),
+    ]);
+    let mut sql = format!(
+        "WITH won AS (
+            UPDATE cubbyhole.tenant_usage t
+            SET version = t.version + 1, used_keys = given.keys, used_bytes = given.bytes
+            FROM {given}, LATERAL (
+                SELECT ctid FROM cubbyhole.tenant_usage t
+                WHERE t.tenant_id = given.tenant_id AND t.version = given.version
+                FOR NO KEY UPDATE SKIP LOCKED
+            ) held
+            WHERE t.ctid = held.ctid RETURNING t.tenant_id
+        )"
     );
-    params.extend(rows::record_columns(&changes.puts).into_iter().map(|(_, list)| list));
-    conn.rows(&STORE, &params).await?.iter().map(|row| row.get(0)).collect()
+    // Postgres sets up every part of a statement at each use, so those with no rows are left out.
+    if !usages.is_empty() {
+        let given = table(vec![
+            ("tenant_id", usages.iter().map(|(place, _)| place.tenant).collect()),
+            ("install_id", usages.iter().map(|(place, _)| place.install).collect()),
+            ("usage", usages.iter().map(|(_, usage)| *usage).collect()),
+        ]);
+        sql += &format!(
+            ", counted AS (
+                UPDATE cubbyhole.installs i SET usage = given.usage
+                FROM {given}, LATERAL (
+                    SELECT ctid FROM cubbyhole.installs i
+                    WHERE i.tenant_id = given.tenant_id AND i.install_id = given.install_id LIMIT 1
+                ) found
+                WHERE i.ctid = found.ctid AND {HAS_WON}
+            )"
+        );
+    }
+    if !changes.deletes.is_empty() {
+        let given = table(rows::address_columns(changes.deletes.iter().copied()));
+        sql += &format!(
+            ", deleted AS (
+                DELETE FROM cubbyhole.records WHERE ctid = ANY(ARRAY(
+                    SELECT r.ctid FROM {given},
+                    LATERAL (SELECT ctid FROM cubbyhole.records r WHERE {AT_GIVEN} LIMIT 1) r
+                    WHERE {HAS_WON}
+                ))
+            )"
+        );
+    }
+    if !changes.puts.is_empty() {
+        let given = table(rows::record_columns(&changes.puts));
+        sql += &format!(
+            ", written AS (
+                INSERT INTO cubbyhole.records ({COLUMNS})
+                SELECT * FROM {given} WHERE {HAS_WON} {ON_CONFLICT}
+            )"
+        );
+    }
+    sql += " SELECT tenant_id FROM won";
+    conn.rows(&sql, &params).await?.iter().map(|row| row.get(0)).collect()
 }

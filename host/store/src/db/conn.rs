@@ -151,20 +151,15 @@ impl Conn {
     pub(crate) async fn with_table(
         &mut self,
         sql: &str,
-        columns: &[(&str, Param<'_>)],
+        columns: Vec<(&str, Param<'_>)>,
     ) -> DbResult<Vec<Row>> {
-        let numbered = |each: fn(usize, &str) -> String| {
-            let parts = columns.iter().enumerate().map(|(index, (name, _))| each(index + 1, name));
-            parts.collect::<Vec<_>>().join(", ")
-        };
         if self.dialect() != Dialect::Sqlite {
-            let (lists, names) =
-                (numbered(|n, _| format!("${n}")), numbered(|_, name| name.into()));
-            let sql = sql.replace("GIVEN", &format!("unnest({lists}) AS given({names})"));
-            let lists: Vec<Param<'_>> = columns.iter().map(|(_, list)| list.clone()).collect();
-            return self.rows(&sql, &lists).await;
+            let mut params = Vec::with_capacity(columns.len());
+            let sql = sql.replace("GIVEN", &value::given(columns, &mut params));
+            return self.rows(&sql, &params).await;
         }
-        let names = numbered(|n, name| format!("column{n} AS {name}"));
+        let named = columns.iter().zip(1..).map(|((name, _), n)| format!("column{n} AS {name}"));
+        let names = named.collect::<Vec<_>>().join(", ");
         let slots = format!("({})", vec!["?"; columns.len()].join(","));
         let total = columns.first().map_or(0, |(_, list)| list.len());
         let mut rows = Vec::new();

@@ -22,7 +22,7 @@ use tokio::sync::Semaphore;
 
 pub(crate) use conn::Conn;
 pub(crate) use error::{DbError, DbResult};
-pub(crate) use value::{Param, Row, params};
+pub(crate) use value::{Param, Row, given, params};
 
 use crate::{AdminError, StoreOptions};
 use target::{Link, Target};
@@ -135,6 +135,11 @@ impl Db {
         let mut conn = self.conn().await?.with_timeout(self.patience());
         conn.begin().await?;
         Ok(conn)
+    }
+
+    /// Keeps this process from writing to SQLite for as long as the guard lives.
+    pub(crate) async fn pause_sqlite_writes(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.0.sqlite_writer.lock().await
     }
 
     pub(crate) fn patience(&self) -> Duration {

@@ -162,7 +162,9 @@ fn sqlite(path: &str) -> Result<Target, AdminError> {
         .busy_timeout(Duration::from_millis(1))
         .pragma("secure_delete", "ON")
         .pragma("fullfsync", "ON")
-        .pragma("cache_size", "-8192")
+        .pragma("cache_size", "-4096")
+        // Only for what no commit group wrote: those have checkpoints in the background.
+        .pragma("wal_autocheckpoint", "16000")
         .pragma("temp_store", "MEMORY")
         .pragma("journal_size_limit", "67108864")
         .row_buffer_size(1024)

@@ -90,6 +90,20 @@ impl<'a> Param<'a> {
     }
 }
 
+/// A table `given` for a Postgres statement, whose columns are these lists. They join `params`.
+pub(crate) fn given<'a>(columns: Vec<(&str, Param<'a>)>, params: &mut Vec<Param<'a>>) -> String {
+    // One row of plain values folds into the plan, where arrays would be unpacked at each use.
+    let is_one_row = columns.first().is_some_and(|(_, list)| list.len() == 1);
+    let (mut slots, mut names) = (Vec::new(), Vec::new());
+    for (name, list) in columns {
+        params.push(if is_one_row { list.element(0) } else { list });
+        slots.push(format!("${}", params.len()));
+        names.push(name);
+    }
+    let source = if is_one_row { "(SELECT " } else { "unnest(" };
+    format!("{source}{}) AS given({})", slots.join(", "), names.join(", "))
+}
+
 pub(super) fn for_postgres(params: &[Param<'_>]) -> DbResult<PgArguments> {
     let mut arguments = PgArguments::default();
     let added = params.iter().try_for_each(|param| match param {

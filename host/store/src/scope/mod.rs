@@ -15,6 +15,7 @@ use cubbyhole_rules::{
     Error, Guarded, Page, Record, StepError, StepResult,
     engine::{Address, Listing, Policy, Write},
 };
+use futures::FutureExt;
 use governor::{DefaultDirectRateLimiter, clock::Clock};
 use uuid::Uuid;
 
@@ -203,21 +204,18 @@ impl Scope {
     }
 
     /// Times an operation for the log and the observer. Neither ever gets a value.
-    async fn observe<T, E: Clone + Into<Error>>(
+    ///
+    /// This and `within` are no `async fn`, which would hold a second copy of the work's future.
+    fn observe<T, E: Clone + Into<Error>>(
         &self,
         operation: &'static str,
-        (namespace, key): (&str, &str),
+        at: (&str, &str),
         work: impl Future<Output = Result<T, E>>,
-    ) -> Result<T, E> {
+    ) -> impl Future<Output = Result<T, E>> {
         let started = Instant::now();
-        let result = work.await;
-        self.report(
-            operation,
-            (namespace, key),
-            started,
-            result.as_ref().err().cloned().map(Into::into),
-        );
-        result
+        work.inspect(move |result| {
+            self.report(operation, at, started, result.as_ref().err().cloned().map(Into::into));
+        })
     }
 
     fn report(
@@ -250,12 +248,12 @@ impl Scope {
 
 impl Admitted {
     /// Bounds a read by the operation's deadline.
-    async fn within<T, E: Into<Error>>(
+    fn within<T, E: Into<Error>>(
         &self,
         read: impl Future<Output = Result<T, E>>,
-    ) -> Result<T, Error> {
-        let timed = tokio::time::timeout_at(self.deadline.into(), read).await;
-        timed.map_err(|_| Error::Unavailable)?.map_err(Into::into)
+    ) -> impl Future<Output = Result<T, Error>> {
+        let timed = tokio::time::timeout_at(self.deadline.into(), read);
+        timed.map(|timed| timed.map_err(|_| Error::Unavailable)?.map_err(Into::into))
     }
 }
 
