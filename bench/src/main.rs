@@ -68,6 +68,7 @@ async fn measure_all(plan: Plan, out: &Path) -> Result<Report> {
             bench.report.failures.push(format!("{group}: {error:#}"));
         }
         bench.report.took_seconds = started.elapsed().as_secs();
+        bench.report.machine.update_stolen_time();
         save(&bench.report, out)?;
     }
     let Bench { plan, mut report, .. } = bench;

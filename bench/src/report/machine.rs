@@ -31,6 +31,10 @@ pub struct Machine {
     sync_ms: f64,
     /// The load average at the start. Above zero, something else was using the machine.
     load: f64,
+    /// The share of the processors' time that a hypervisor gave to others during the run.
+    stolen_percent: f64,
+    #[serde(skip)]
+    ticks_at_start: Vec<f64>,
 }
 
 impl Machine {
@@ -48,7 +52,17 @@ impl Machine {
             file_system: file_system.unwrap_or_else(unknown),
             sync_ms: sync_ms(&folder)?,
             load: load.unwrap_or_default(),
+            stolen_percent: 0.0,
+            ticks_at_start: processor_ticks(),
         })
+    }
+
+    pub fn update_stolen_time(&mut self) {
+        let now = processor_ticks();
+        let spent: Vec<f64> = now.iter().zip(&self.ticks_at_start).map(|(a, b)| a - b).collect();
+        if let Some(stolen) = spent.last() {
+            self.stolen_percent = 100.0 * stolen / spent.iter().sum::<f64>().max(1.0);
+        }
     }
 }
 
@@ -56,7 +70,9 @@ impl fmt::Display for Machine {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { processor, cores, file_system, .. } = self;
         let (memory, sync) = (number(self.memory_gib), number(self.sync_ms));
-        write!(out, "{processor}, {cores} cores, {memory} GiB, {file_system} ({sync} ms a sync)")
+        let stolen = self.stolen_percent;
+        write!(out, "{processor}, {cores} cores ({stolen:.0}% stolen), {memory} GiB, ")?;
+        write!(out, "{file_system} ({sync} ms a sync)")
     }
 }
 
@@ -74,6 +90,12 @@ fn said(command: &mut Command) -> Option<String> {
 fn field(file: &str, name: &str) -> Option<String> {
     let text = fs::read_to_string(file).ok()?;
     Some(text.lines().find(|line| line.starts_with(name))?.split_once(':')?.1.trim().to_owned())
+}
+
+/// The time spent in each state, of which the last is stolen time.
+fn processor_ticks() -> Vec<f64> {
+    let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+    stat.split_whitespace().skip(1).take(8).filter_map(|ticks| ticks.parse().ok()).collect()
 }
 
 fn first_number(text: &str) -> Option<f64> {
