@@ -17,10 +17,10 @@ pub fn check(events: &[&Event], mut notes: Stored, accounts: &Stored, verdict: &
                 check_write(event, key, *number, &mut notes, verdict);
             }
             Request::Transfer { receipt, from, to, amount, .. } => {
-                if check_write(event, receipt, *amount, &mut notes, verdict) {
-                    *balances.entry(from).or_default() -= amount;
-                    *balances.entry(to).or_default() += amount;
-                }
+                let is_stored = check_write(event, receipt, *amount, &mut notes, verdict);
+                let moved = if is_stored { *amount } else { 0 };
+                *balances.entry(from).or_default() -= moved;
+                *balances.entry(to).or_default() += moved;
             }
             Request::Balances => check_snapshot(event, verdict),
             Request::List { namespace, .. } if namespace == ACCOUNTS => {
