@@ -31,7 +31,7 @@ export class Install {
    * @param {unknown} [input]
    * @returns {any}
    */
-  call(name, input) {
+  call(name, input = {}) {
     const json = JSON.stringify(input);
     return JSON.parse(cubbyhole(["call", this.#id, name, "--input-file", "-"], json));
   }

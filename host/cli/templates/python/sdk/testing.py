@@ -30,7 +30,7 @@ class Install:
 
     def call(self, function: str, input: object = None) -> Any:
         """Calls a function and returns its answer."""
-        text = "" if input is None else json.dumps(input)
+        text = json.dumps({} if input is None else input)
         return json.loads(_cubbyhole("call", self._id, function, "--input-file", "-", input=text))
 
     def set_setting(self, name: str, value: object) -> None:
