@@ -1,12 +1,16 @@
 use std::{collections::VecDeque, fmt, time::Duration};
 
-use cubbyhole_rules::engine::{Scan, SpaceKind};
+use cubbyhole_rules::{
+    Error,
+    engine::{Scan, SpaceKind},
+};
 use secrecy::SecretString;
 use serde::Serialize;
 use uuid::Uuid;
 
 use super::{
     format::{FORMAT, Header, Line, VERSION},
+    parked::Parked,
     passphrase::Derivation,
 };
 use crate::{
@@ -33,7 +37,7 @@ pub struct ExportOptions {
 /// An export under way: JSON Lines from one snapshot, in constant memory.
 pub struct Export {
     /// None once the closing line is written.
-    snapshot: Option<Conn>,
+    snapshot: Option<Parked<Conn>>,
     place: Place,
     scans: VecDeque<Scan>,
     secrets: Option<(Keys, Cipher)>,
@@ -74,7 +78,7 @@ impl Store {
         let cipher =
             cipher.filter(|_| scans.iter().any(|scan| scan.space.kind() == SpaceKind::Secrets));
         let mut export = Export {
-            snapshot: Some(conn),
+            snapshot: Some(Parked::new(conn, PATIENCE)),
             place: row.place,
             total: scans.iter().map(|scan| live.of(&scan.space).keys).sum(),
             scans,
@@ -100,7 +104,11 @@ impl Export {
     /// The next whole lines, or none after the last. After an error the export is over, and it
     /// has no closing line, so an import refuses it.
     pub async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>, AdminError> {
-        let Some(mut conn) = self.snapshot.take() else { return Ok(None) };
+        let Some(parked) = self.snapshot.take() else { return Ok(None) };
+        let mut conn = parked.take().ok_or_else(|| {
+            let minutes = PATIENCE.as_secs() / 60;
+            Error::Invalid(format!("the export was not read for {minutes} minutes, so it ended"))
+        })?;
         while let Some(mut scan) = self.scans.pop_front() {
             let rows = rows::scan(&mut conn, self.place, &scan).await?;
             let Some((last, _)) = rows.last() else { continue };
@@ -123,7 +131,7 @@ impl Export {
                 }
             }
             self.scans.push_front(scan);
-            self.snapshot = Some(conn);
+            self.snapshot = Some(Parked::new(conn, PATIENCE));
             return Ok(Some(std::mem::take(&mut self.pending)));
         }
         conn.end().await;

@@ -4,6 +4,7 @@ mod export;
 mod format;
 mod import;
 mod lines;
+mod parked;
 mod passphrase;
 mod seed;
 
