@@ -6,32 +6,34 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
+use cubbyhole_rules::Amount;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::db::{Db, DbResult, params};
 
-/// Each written key adds about a page to the log.
-const KEYS_BETWEEN: u64 = 1000;
+const PAGE_BYTES: u64 = 4096;
+const PAGES_BETWEEN: u64 = 1000;
 /// The log starts over only if a checkpoint leaves nothing, so at this length writes must wait.
-const LOG_PAGES: u64 = 8000;
+const LOG_PAGES: u64 = 6000;
 
 pub(super) struct Checkpoints {
-    keys_since: AtomicU64,
+    pages_since: AtomicU64,
     running: Arc<Semaphore>,
 }
 
 impl Checkpoints {
     pub(super) fn new() -> Self {
-        Self { keys_since: AtomicU64::new(0), running: Arc::new(Semaphore::new(1)) }
+        Self { pages_since: AtomicU64::new(0), running: Arc::new(Semaphore::new(1)) }
     }
 
-    /// Counts written keys, and gives the turn to make a checkpoint if one is due.
-    pub(super) fn due_after(&self, keys: u64) -> Option<OwnedSemaphorePermit> {
-        if self.keys_since.fetch_add(keys, Relaxed) + keys < KEYS_BETWEEN {
+    /// Counts what was written, and gives the turn to make a checkpoint if one is due.
+    pub(super) fn due_after(&self, written: Amount) -> Option<OwnedSemaphorePermit> {
+        let pages = written.keys + written.bytes / PAGE_BYTES;
+        if self.pages_since.fetch_add(pages, Relaxed) + pages < PAGES_BETWEEN {
             return None;
         }
         let turn = self.running.clone().try_acquire_owned().ok()?;
-        self.keys_since.store(0, Relaxed);
+        self.pages_since.store(0, Relaxed);
         Some(turn)
     }
 }
@@ -40,13 +42,13 @@ impl Checkpoints {
 pub(super) async fn make(db: Db, _turn: OwnedSemaphorePermit) {
     let both = async {
         if copy_log(&db).await? >= LOG_PAGES {
-            let _paused = db.pause_sqlite_writes().await;
+            let _paused = db.sqlite_turn(db.deadline()).await?;
             copy_log(&db).await?;
         }
         DbResult::Ok(())
     };
     if let Err(cause) = both.await {
-        tracing::debug!(%cause, "a checkpoint failed");
+        tracing::warn!(%cause, "a checkpoint failed");
     }
 }
 

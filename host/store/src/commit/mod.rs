@@ -95,14 +95,14 @@ impl Writer {
             }
             self.start(another);
             let jobs = group.iter().map(|(_, jobs)| jobs.len()).sum();
-            let keys = group.iter().flat_map(|(_, jobs)| jobs).map(|job| job.load().keys).sum();
+            let load = group.iter().flat_map(|(_, jobs)| jobs).map(Job::load).sum();
             let turn = |tenant| Arc::new(Turn { writer: self.clone(), tenant });
             let group =
                 group.into_iter().map(|(tenant, jobs)| Batch::new(turn(tenant), jobs)).collect();
             let left = match self.db.dialect() {
                 Dialect::Sqlite => {
                     locked::commit(&self, group).await;
-                    if let Some(turn) = self.checkpoints.due_after(keys) {
+                    if let Some(turn) = self.checkpoints.due_after(load) {
                         self.tasks.spawn(checkpoint::make(self.db.clone(), turn));
                     }
                     Vec::new()

@@ -55,9 +55,7 @@ impl Conn {
     /// Starts a transaction that will write. Dropping the connection rolls it back.
     pub(crate) async fn begin(&mut self) -> DbResult<()> {
         if self.dialect() == Dialect::Sqlite {
-            let turn =
-                tokio::time::timeout(self.timeout, self.db.0.sqlite_writer.clone().lock_owned());
-            self.sqlite_writer = Some(turn.await.map_err(|_| DbError::declined("SQLite is busy"))?);
+            self.sqlite_writer = Some(self.db.sqlite_turn(self.timeout).await?);
         }
         self.start("IMMEDIATE", "ISOLATION LEVEL READ COMMITTED").await
     }

@@ -18,7 +18,7 @@ use std::{
 
 use cubbyhole_rules::Error;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedMutexGuard, Semaphore};
 
 pub(crate) use conn::Conn;
 pub(crate) use error::{DbError, DbResult};
@@ -137,9 +137,10 @@ impl Db {
         Ok(conn)
     }
 
-    /// Keeps this process from writing to SQLite for as long as the guard lives.
-    pub(crate) async fn pause_sqlite_writes(&self) -> tokio::sync::MutexGuard<'_, ()> {
-        self.0.sqlite_writer.lock().await
+    /// Keeps the process's other writers off SQLite for as long as the guard lives.
+    pub(crate) async fn sqlite_turn(&self, within: Duration) -> DbResult<OwnedMutexGuard<()>> {
+        let turn = tokio::time::timeout(within, self.0.sqlite_writer.clone().lock_owned()).await;
+        turn.map_err(|_| DbError::declined("SQLite is busy"))
     }
 
     pub(crate) fn patience(&self) -> Duration {

@@ -163,8 +163,8 @@ fn sqlite(path: &str) -> Result<Target, AdminError> {
         .pragma("secure_delete", "ON")
         .pragma("fullfsync", "ON")
         .pragma("cache_size", "-4096")
-        // Only for what no commit group wrote: those have checkpoints in the background.
-        .pragma("wal_autocheckpoint", "16000")
+        // A backstop, above the length at which our own checkpoints start the log over.
+        .pragma("wal_autocheckpoint", "8000")
         .pragma("temp_store", "MEMORY")
         .pragma("journal_size_limit", "67108864")
         .row_buffer_size(1024)

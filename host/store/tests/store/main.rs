@@ -1,6 +1,7 @@
 //! The store beyond one install's operations, which the conformance suite covers.
 
 mod catalog;
+mod checkpoints;
 mod citus;
 mod groups;
 mod migrations;
