@@ -72,3 +72,11 @@ fn arranged_faults_meet_the_extensions_writes_in_order() {
     assert_eq!(NUMBERS.delete_prefix(""), Err(Error::OutcomeUnknown));
     assert_eq!((NUMBERS.get("n"), settings::require("colour")), (Ok(None), Ok("red".to_owned())));
 }
+
+#[test]
+fn a_sibling_has_its_own_manifest() {
+    let install = Install::new();
+    let bare = install.sibling_with_manifest("name = 'a'\nversion = '1.0.0'\ncapabilities = []");
+    assert!(matches!(bare.run(|| NUMBERS.get("n")), Err(Error::Unauthorized(_))));
+    assert_eq!(NUMBERS.get("n"), Ok(None));
+}

@@ -68,6 +68,7 @@ impl Error {
     }
 
     /// Fails with [`Error::TooLarge`] if `size` is over `limit`.
+    #[doc(hidden)]
     pub fn check_size(what: &'static str, size: usize, limit: usize) -> Result<(), Self> {
         if size <= limit {
             return Ok(());

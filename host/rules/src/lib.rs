@@ -5,6 +5,7 @@
 
 mod capability;
 mod error;
+#[doc(hidden)]
 pub mod json;
 pub mod limits;
 mod list;

@@ -26,7 +26,7 @@ pub const PAGE_ITEMS: u32 = 1000;
 /// Bytes in a page.
 pub const PAGE_BYTES: usize = 4 * MIB;
 /// Records that a filtered page looks at.
-pub const PAGE_SCAN_ROWS: usize = 10_000;
+pub(crate) const PAGE_SCAN_ROWS: usize = 10_000;
 /// Namespaces of an install.
 pub const NAMESPACES: usize = 32;
 /// Object types of an install.
@@ -44,7 +44,7 @@ pub const ALLOWED_HOSTS: usize = 64;
 /// Bytes in a manifest, with its schemas.
 pub const MANIFEST_BYTES: usize = MIB;
 /// Subschemas in a schema, counting each again wherever a `$ref` leads to it.
-pub const SCHEMA_NODES: usize = 2000;
+pub(crate) const SCHEMA_NODES: usize = 2000;
 /// An install's quota of keys, unless the operator sets another.
 pub const INSTALL_KEYS: u64 = 1_000_000;
 /// An install's quota of bytes, unless the operator sets another.

@@ -47,7 +47,7 @@ pub(crate) fn check_key_part(what: &str, part: &str) -> Result<(), Error> {
 }
 
 /// Checks the name of a namespace.
-pub fn check_namespace(name: &str) -> Result<(), Error> {
+pub(crate) fn check_namespace(name: &str) -> Result<(), Error> {
     check_collection("namespace", name)
 }
 

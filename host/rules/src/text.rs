@@ -13,6 +13,7 @@ const QUOTED_CHARS: usize = 80;
 
 /// Reads a file as UTF-8, whether it is that or UTF-16, with a byte-order mark or without.
 /// Bytes that are not UTF-8 pass through, for the caller to refuse by their place.
+#[doc(hidden)]
 pub fn reader(mut file: impl Read) -> io::Result<impl Read> {
     let mut head = Vec::new();
     file.by_ref().take(2).read_to_end(&mut head)?;
@@ -27,6 +28,7 @@ pub fn reader(mut file: impl Read) -> io::Result<impl Read> {
 }
 
 /// A whole file's text, read as [`reader`] does.
+#[doc(hidden)]
 pub fn decode(file: &[u8]) -> Result<String, Error> {
     let mut bytes = Vec::with_capacity(file.len());
     reader(file)
@@ -58,6 +60,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 }
 
 /// A user's word for a message: printable, cut short, and in backticks.
+#[doc(hidden)]
 pub fn quoted(text: &str) -> String {
     format!("`{}`", shortened(text, QUOTED_CHARS))
 }
@@ -70,6 +73,7 @@ pub(crate) fn shortened(text: &str, chars: usize) -> String {
 }
 
 /// Says that `name` is no known `kind`, with the name that was probably meant, or else all.
+#[doc(hidden)]
 pub fn unknown<'a>(kind: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let typed: String = name.chars().take(QUOTED_CHARS).flat_map(char::to_lowercase).collect();
@@ -88,6 +92,7 @@ pub fn unknown<'a>(kind: &str, name: &str, known: impl IntoIterator<Item = &'a s
 
 /// Rewrites serde's "unknown field" message to name the field that was probably meant.
 /// Any other message is made printable, cut short, and freed of Rust's names for numbers.
+#[doc(hidden)]
 pub fn with_suggestion(message: &str) -> String {
     let Some((name, expected)) =
         message.strip_prefix("unknown field `").and_then(|rest| rest.rsplit_once("`, expected "))
@@ -103,6 +108,7 @@ pub fn with_suggestion(message: &str) -> String {
 
 /// What probably broke this line (from 1) of a TOML or JSON file, as a clause to put after the
 /// parser's message, or nothing. These faults come from pasting, and most are hard to see.
+#[doc(hidden)]
 pub fn likely_cause(source: &str, line: usize) -> &'static str {
     let line = source.lines().nth(line.saturating_sub(1)).unwrap_or_default();
     let starts_with = |marks: &[&str]| marks.iter().any(|mark| line.trim_start().starts_with(mark));

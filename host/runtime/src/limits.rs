@@ -23,7 +23,7 @@ pub const LOG_BYTES: usize = MIB;
 /// Bytes a second that an install adds to the operator's log. Further lines are dropped.
 pub const LOG_BYTES_PER_SECOND: usize = 256 * KIB;
 /// What a shorter line counts as, toward both limits on the log.
-pub const LINE_MIN_BYTES: usize = 100;
+pub(crate) const LINE_MIN_BYTES: usize = 100;
 /// Outbound connections of an instance. Further requests wait their turn.
 pub const CONNECTIONS: usize = 16;
 

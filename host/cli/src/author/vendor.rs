@@ -76,7 +76,7 @@ mod tests {
             serde_json = {{ version = "1", features = ["raw_value", "std"], optional = true }}
             [target.'cfg(unix)'.dependencies]
             thiserror.version = "2"
-            cubbyhole-rules = {{ path = "../cubbyhole-rules", version = "{}" }}
+            cubbyhole-rules = {{ path = "../cubbyhole-rules", version = "={}" }}
             "#,
             env!("CARGO_PKG_VERSION")
         );

@@ -41,7 +41,7 @@ impl Manifest {
 
     /// Reads and checks a manifest's TOML, asking `read_schema` for each file that it names.
     /// Errors call the manifest `file`.
-    pub fn parse_with(
+    fn parse_with(
         file: &str,
         toml: &[u8],
         read_schema: impl FnMut(&str) -> io::Result<Vec<u8>>,
