@@ -1,99 +1,19 @@
-//! docs/writing-an-extension.md, run as it is written, outside the checkout.
+//! The author's guide and the README, run as they are written.
 
-use std::{env, fs, iter, path::PathBuf};
+use cubbyhole_e2e::Serve;
+use cubbyhole_testkit::{Backend, Database};
 
-use cubbyhole_e2e::{Cli, binary};
-use cubbyhole_testkit::{Process, repository, tools_path};
+use crate::terminal::{Terminal, blocks};
 
-fn guide() -> String {
-    fs::read_to_string(repository().join("docs/writing-an-extension.md")).unwrap()
-}
-
-/// The fenced blocks of one kind in the section under a heading.
-fn blocks(heading: &str, kind: &str) -> Vec<String> {
-    let guide = guide();
-    let (_, rest) = guide.split_once(&format!("\n## {heading}\n")).expect("the heading is there");
-    let section = rest.split("\n## ").next().unwrap();
-    let fenced = section.split("```").skip(1).step_by(2);
-    let blocks: Vec<_> =
-        fenced.filter_map(|block| block.strip_prefix(kind)?.strip_prefix('\n')).collect();
-    assert!(!blocks.is_empty(), "{heading} has no {kind} block");
-    blocks.into_iter().map(str::to_owned).collect()
-}
-
-/// A terminal in an empty folder, with `cubbyhole` installed.
-struct Terminal {
-    cli: Cli,
-    folder: PathBuf,
-    /// The standard output and error of all commands so far.
-    screen: String,
-}
-
-impl Terminal {
-    fn open() -> Self {
-        let installed = binary().parent().unwrap().to_owned();
-        // Of the pinned tools only Node is wanted: the guide must install the compilers itself.
-        let pinned = repository().join("target/tools");
-        let node = cubbyhole_testkit::tool("node").canonicalize().unwrap();
-        let system: Vec<_> =
-            env::split_paths(&tools_path()).filter(|folder| !folder.starts_with(&pinned)).collect();
-        let path = iter::once(installed).chain(node.parent().map(PathBuf::from)).chain(system);
-        let cli = Cli::new()
-            .env("PATH", env::join_paths(path).unwrap())
-            .env("CUBBYHOLE_CARGO", repository().join("scripts/wasm-cargo"))
-            // These only save time.
-            .env("CARGO_TARGET_DIR", repository().join("target/guests/cargo"))
-            .env("CARGO_PROFILE_DEV_DEBUG", "false")
-            .env("CARGO_INCREMENTAL", "0")
-            .env("npm_config_prefer_offline", "true")
-            .env("npm_config_audit", "false");
-        Self { folder: cli.path().to_owned(), cli, screen: String::new() }
-    }
-
-    /// Types each `$ ` line of a section. What the guide shows below it must be its output.
-    fn follow(&mut self, heading: &str) {
-        let session = format!("\n{}", blocks(heading, "console").concat());
-        for step in session.split("\n$ ").skip(1) {
-            let (command, shown) = step.split_once('\n').unwrap_or((step, ""));
-            if let Some(folder) = command.strip_prefix("cd ") {
-                self.folder.push(folder);
-                continue;
-            }
-            if let Some((name, value)) =
-                command.strip_prefix("export ").and_then(|set| set.split_once('='))
-            {
-                self.cli = self.cli.clone().env(name, value);
-                continue;
-            }
-            let output = self.run(command);
-            if !shown.trim().is_empty() {
-                assert_eq!(output.trim(), shown.trim(), "{command}");
-            }
-        }
-    }
-
-    fn run(&mut self, command: &str) -> String {
-        let mut shell = self.cli.program("sh");
-        let mut process = Process::spawn(shell.args(["-c", command]).current_dir(&self.folder));
-        let status = process.wait_without_limit();
-        assert!(status.success(), "{command}\n{}", process.stdout());
-        self.screen += &(process.stdout() + &process.stderr());
-        process.stdout()
-    }
-}
+const GUIDE: &str = "docs/writing-an-extension.md";
 
 /// Follows a language's section and the shared ones, and returns all that was printed.
 fn follow_the_guide(heading: &str, code_kind: &str, source: &str) -> String {
     let mut terminal = Terminal::open();
-    terminal.follow(heading);
-    terminal.follow("Run it");
-    terminal.follow("Ship it");
-
-    let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let source = words(&fs::read_to_string(terminal.folder.join(source)).unwrap());
-    for excerpt in blocks(heading, code_kind).iter().flat_map(|block| block.split("\n\n")) {
-        assert!(source.contains(&words(excerpt)), "`new` does not write this:\n{excerpt}");
+    for section in [heading, "Run it", "Ship it"] {
+        terminal.follow(&blocks(GUIDE, section, "console").concat());
     }
+    terminal.assert_has(source, &blocks(GUIDE, heading, code_kind).join("\n"));
     terminal.screen
 }
 
@@ -116,4 +36,30 @@ fn a_python_author_gets_to_stored_state() {
     let screen = follow_the_guide("Python", "python", "app.py");
     assert!(screen.contains("Ran 2 tests"), "{screen}");
     assert_eq!(screen.matches("Building hello").count(), 0, "only its tests built it:\n{screen}");
+}
+
+#[tokio::test]
+async fn the_readme_leads_from_a_new_extension_to_its_removal() {
+    let (mut terminal, database) = (Terminal::open(), Database::new(Backend::Postgres));
+    let readme = |heading, kind| blocks("README.md", heading, kind);
+    terminal.follow(&readme("Write an extension", "console").concat());
+    terminal.assert_has("src/lib.rs", &readme("Write an extension", "rust").concat());
+
+    let [serving, removing] = readme("Serve it", "console").try_into().unwrap();
+    let serving = serving.replace("postgres://postgres@localhost/cubbyhole", database.url());
+    terminal.follow(serving.strip_suffix("$ cubbyhole serve\n").unwrap());
+    let token = terminal.screen.lines().find(|line| line.starts_with("cub_")).unwrap();
+    let serve = Serve::start(&terminal.cli, &[]);
+    let client = reqwest::Client::builder().no_proxy().build().unwrap();
+    let get = async |path| {
+        let answer = client.get(serve.admin_url(path)).bearer_auth(token).send().await.unwrap();
+        answer.error_for_status().unwrap().text().await.unwrap()
+    };
+    assert!(get("/").await.contains("<title>Cubbyhole"));
+    assert!(get("/v1/installs").await.contains("hello"));
+
+    terminal.follow(&removing);
+    let mut tables = database.dump().await;
+    tables.retain(|_, rows| !rows.is_empty());
+    assert_eq!(Vec::from_iter(tables.keys()), ["migrations", "tenant_usage", "tenants", "tokens"]);
 }

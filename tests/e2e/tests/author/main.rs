@@ -4,3 +4,4 @@ mod build;
 mod examples;
 mod guide;
 mod new;
+mod terminal;
