@@ -63,12 +63,13 @@ impl fmt::Display for Error {
                     QuotaLevel::Tenant => "tenant",
                 };
                 let unit = match unit {
-                    QuotaUnit::Keys => "keys",
-                    QuotaUnit::Bytes => "bytes",
+                    QuotaUnit::Keys => "key",
+                    QuotaUnit::Bytes => "byte",
                 };
+                let s = if *limit == 1 { "" } else { "s" };
                 write!(
                     out,
-                    "the write would pass the {level}'s quota of {limit} {unit}; {used} are in use"
+                    "the write would pass the {level}'s quota of {limit} {unit}{s}; {used} in use"
                 )
             }
             Self::RateLimited { retry_after } => {

@@ -153,9 +153,10 @@ impl fmt::Display for Overdraft {
             QuotaLevel::Tenant => "tenant",
         };
         let unit = match self.unit {
-            QuotaUnit::Keys => "keys",
-            QuotaUnit::Bytes => "bytes",
+            QuotaUnit::Keys => "key",
+            QuotaUnit::Bytes => "byte",
         };
-        write!(out, "the write would pass the {level}'s quota of {limit} {unit}; {used} are in use")
+        let s = if *limit == 1 { "" } else { "s" };
+        write!(out, "the write would pass the {level}'s quota of {limit} {unit}{s}; {used} in use")
     }
 }

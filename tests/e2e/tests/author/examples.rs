@@ -102,7 +102,7 @@ impl Shortlinks {
         assert!(bug.contains("owned"), "the author is shown no stack:\n{bug}");
 
         self.0.ok(&["quota", "set", INSTALL, "--namespace", "links", "--max-keys", "1"]);
-        let full = "the namespace's quota is 1 keys, of which 1 are used";
+        let full = "the write would pass the namespace's quota of 1 key; 1 in use";
         self.refuses("shorten", link("code", json!("new")), full);
         self.refuses("follow", json!({"code": "new"}), "there is no link \"new\"");
 

@@ -139,7 +139,10 @@ async fn quotas_hold_at_each_level_until_they_are_reset(backend: Backend) {
     for (owner, level) in levels {
         cli.ok(&words(&format!("quota set {owner} --max-keys 1")));
         let refusal = cli.fails(1, &words("kv put acme/notes default b 1"));
-        assert_says(&refusal, &[&format!("{level}'s quota of 1 keys"), "cubbyhole quota set"]);
+        assert_says(
+            &refusal,
+            &[&format!("{level}'s quota of 1 key; 1 in use"), "cubbyhole quota set"],
+        );
         cli.ok(&words(&format!("quota set {owner} --max-keys default")));
     }
     cli.ok(&words("kv put acme/notes default b 1"));

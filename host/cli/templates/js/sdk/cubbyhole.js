@@ -279,7 +279,8 @@ function describe(error) {
       return `the ${error.val.what} is ${error.val.size} bytes, and the limit is ${error.val.limit}`;
     case "quota-exceeded": {
       const { level, unit, used, limit } = error.val;
-      return `the ${level}'s quota is ${limit} ${unit}, of which ${used} are used`;
+      const quota = `${limit} ${Number(limit) === 1 ? unit.slice(0, -1) : unit}`;
+      return `the write would pass the ${level}'s quota of ${quota}; ${used} in use`;
     }
     case "rate-limited":
       return `too many operations a second; try again in ${error.val} ms`;

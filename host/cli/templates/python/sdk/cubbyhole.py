@@ -251,7 +251,10 @@ def _describe(error: types.Error) -> tuple[str, str]:
             return "too-large", f"the {what} is {size} bytes, and the limit is {limit}"
         case types.Error_QuotaExceeded(quota):
             level, unit = quota.level.name.lower(), quota.unit.name.lower()
-            message = f"the {level}'s quota is {quota.limit} {unit}, of which {quota.used} are used"
+            limit_text = f"{quota.limit} {unit.removesuffix('s') if quota.limit == 1 else unit}"
+            message = (
+                f"the write would pass the {level}'s quota of {limit_text}; {quota.used} in use"
+            )
             return "quota-exceeded", message
         case types.Error_RateLimited(milliseconds):
             return "rate-limited", f"too many operations a second; try again in {milliseconds} ms"
