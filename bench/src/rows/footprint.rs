@@ -32,9 +32,8 @@ const RECORDS_A_CALL: u32 = 100;
 pub async fn run(bench: &mut Bench, backend: Backend, stem: &str) -> Result<()> {
     let plan = bench.plan.clone();
     let fleet = Fleet::new(bench.database(backend), plan.installs, 0).await?;
-    let row = |name, work: &str| {
-        Row::new(format!("{stem}/{name}"), format!("{work}, on {backend:?}"), [])
-    };
+    let row =
+        |name, work: &str| Row::new(format!("{stem}/{name}"), format!("{work}, on {backend}"), []);
 
     let mut starts = Vec::new();
     for _ in 0..plan.rounds {

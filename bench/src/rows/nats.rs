@@ -75,7 +75,7 @@ pub async fn run(bench: &mut Bench, backend: Backend, stem: &str) -> Result<()> 
         let side = Side::new("Cubbyhole", async |time| plugin.turn(work, callers, time).await);
         let sides = take_turns(plan.rounds, plan.half_turn(), [side]).await?;
         let Sample { per_second, p50_ms, p95_ms, p99_ms } = sides[0].median;
-        let mut row = Row::new(name, format!("NATS {words}, on {backend:?}"), sides);
+        let mut row = Row::new(name, format!("NATS {words}, on {backend}"), sides);
         match goal {
             Goal::Rate(least) => row = row.figure("rate", per_second, "/s", Target::AtLeast(least)),
             Goal::Latency(limits) => {

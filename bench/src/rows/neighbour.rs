@@ -53,7 +53,7 @@ pub async fn run(bench: &mut Bench, backend: Backend, stem: &str) -> Result<()> 
         let [alone, flood, spin] =
             take_turns(bench.plan.rounds, bench.plan.half_turn(), sides).await?;
         for (noise, series) in [("flood", flood), ("spin", spin)] {
-            let work = format!("A quiet tenant's {operation} on {backend:?}, beside a {noise}");
+            let work = format!("A quiet tenant's {operation} on {backend}, beside a {noise}");
             let row = Row::new(format!("{stem}/{noise}"), work, [series, alone.clone()]);
             bench.add(row.p99_ratio(3.0));
         }

@@ -31,7 +31,7 @@ pub async fn run(bench: &mut Bench, backend: Backend, stem: &str) -> Result<()> 
         });
         let sides = take_turns(plan.rounds, plan.half_turn(), sides).await?;
         let work =
-            format!("Guest {function} on {backend:?}, {} installs", grouped(plan.installs.into()));
+            format!("Guest {function} on {backend}, {} installs", grouped(plan.installs.into()));
         bench.add(Row::new(name, work, sides).slowdown(1.3));
     }
     large.store.close().await;

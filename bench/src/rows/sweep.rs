@@ -32,7 +32,7 @@ pub async fn run(bench: &mut Bench, backend: Backend, stem: &str) -> Result<()> 
         let left = fleet.scopes[0].usage().await?.install.used.keys;
         ensure!(left == u64::from(live), "the sweep left a usage of {left} keys");
     }
-    let row = Row::new(stem, format!("Sweeping 10,000 expired keys, on {backend:?}"), []);
+    let row = Row::new(stem, format!("Sweeping 10,000 expired keys, on {backend}"), []);
     bench.add(row.figure("time", median(times), "ms", Target::AtMost(1000.0)));
     fleet.store.close().await;
     Ok(())

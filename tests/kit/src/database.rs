@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    env,
+    env, fmt,
     fs::File,
     path::{Path, PathBuf},
     thread,
@@ -31,6 +31,15 @@ pub enum Backend {
     Sqlite,
     /// A database on a server.
     Postgres,
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Sqlite => "SQLite",
+            Self::Postgres => "Postgres",
+        })
+    }
 }
 
 /// An empty database. Keep the value for as long as the database is in use.
