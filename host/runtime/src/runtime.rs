@@ -16,7 +16,7 @@ use crate::{
     imports::{self, Network},
     instance::{Instance, Lease},
     output::LogRate,
-    scheduler::{Scheduler, Work},
+    scheduler::{Owner, Scheduler, Work},
     slots::Slots,
     ticker::Ticker,
 };
@@ -152,8 +152,9 @@ impl Runtime {
         work: impl FnOnce(Lease) -> Work<T>,
     ) -> Result<T, CallError> {
         let observed = self.0.options.observer.as_ref().map(|observer| (observer, Instant::now()));
+        let owner = Owner { tenant: scope.tenant_id(), install: scope.install_id() };
         let result = match self.lease(scope, export, options).await {
-            Ok(lease) => self.0.scheduler.run(scope.tenant_id(), lease.deadline, work(lease)).await,
+            Ok(lease) => self.0.scheduler.run(owner, lease.deadline, work(lease)).await,
             Err(refusal) => Err(refusal),
         };
         if let Some((observer, began)) = observed {

@@ -3,11 +3,12 @@
 //! A call starts on its caller's task, which costs no change of thread. It yields at each tick,
 //! but many such calls would still queue ahead of everyone's I/O. So once a tenant computes much,
 //! its calls that do so are set aside on blocking threads. There tenants take turns a tick at a
-//! time, with one core left free.
+//! time, with one core left free. An install that computes much starts its calls there too.
+
+mod share;
 
 use std::{
     cell::Cell,
-    collections::HashMap,
     future::poll_fn,
     ops::ControlFlow,
     sync::Arc,
@@ -17,7 +18,6 @@ use std::{
 };
 
 use futures::future::BoxFuture;
-use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, Semaphore},
     task::spawn_blocking,
@@ -33,17 +33,22 @@ use crate::{
     ticker::TICK,
     turns::{Turns, permit},
 };
+use share::Shares;
 
 /// Steps shorter than this, as from one storage operation to the next, delay nobody.
 const LONG_STEP: Duration = Duration::from_micros(TICK.as_micros() as u64 / 2);
 /// After this many short steps in a row, a call that was set aside goes back to its caller's task.
 const SHORT_STEPS: u32 = 4;
-/// A tenant's long steps may fill one part in `SHARE` of any `WINDOW` before they are set aside.
-const SHARE: u32 = 10;
-const WINDOW: Duration = Duration::from_millis(100);
 
 /// A call, which owns its instance. Dropping it stops the guest.
 pub(crate) type Work<T> = BoxFuture<'static, Result<T, CallError>>;
+
+/// Whose call it is.
+#[derive(Clone, Copy)]
+pub(crate) struct Owner {
+    pub(crate) tenant: Uuid,
+    pub(crate) install: Uuid,
+}
 
 thread_local! {
     /// When this thread last took up a call.
@@ -77,8 +82,8 @@ pub(crate) struct Scheduler {
     call_time: Duration,
     cores: Arc<Semaphore>,
     turns: Turns,
-    /// For each tenant that has computed of late, when that will have been within its share.
-    paid_off: Mutex<HashMap<Uuid, Instant>>,
+    tenants: Shares,
+    installs: Shares,
 }
 
 impl Scheduler {
@@ -88,49 +93,53 @@ impl Scheduler {
             call_time,
             cores: Arc::new(Semaphore::new(cores)),
             turns: Turns::new(cores),
-            paid_off: Mutex::default(),
+            tenants: Shares::default(),
+            installs: Shares::default(),
         }
     }
 
     pub(crate) async fn run<T: Send + 'static>(
         &self,
-        tenant: Uuid,
+        owner: Owner,
         deadline: Instant,
         mut work: Work<T>,
     ) -> Result<T, CallError> {
+        // A first step would otherwise hold this thread for a tick, as often as calls come.
+        let mut short_steps_owed = u32::from(self.installs.is_over(owner.install));
         loop {
+            if short_steps_owed > 0 {
+                match Box::pin(self.run_aside(owner, deadline, work, short_steps_owed)).await? {
+                    ControlFlow::Break(answer) => return Ok(answer),
+                    ControlFlow::Continue(calmer) => work = calmer,
+                }
+            }
             let inline = poll_fn(|context| match step(&mut work, context) {
                 ControlFlow::Break(result) => Poll::Ready(Some(result)),
-                ControlFlow::Continue(took) if self.is_over_share(tenant, took) => {
-                    Poll::Ready(None)
-                }
+                ControlFlow::Continue(took) if self.is_over_share(owner, took) => Poll::Ready(None),
                 ControlFlow::Continue(_) => Poll::Pending,
             });
             let ended = timeout_at(deadline.into(), inline).await.map_err(|_| self.overtime())?;
             if let Some(result) = ended {
                 return result;
             }
-            match Box::pin(self.run_aside(tenant, deadline, work)).await? {
-                ControlFlow::Break(answer) => return Ok(answer),
-                ControlFlow::Continue(calmer) => work = calmer,
-            }
+            short_steps_owed = SHORT_STEPS;
         }
     }
 
     /// Runs a call on blocking threads, to its end or until it no longer computes much.
     async fn run_aside<T: Send + 'static>(
         &self,
-        tenant: Uuid,
+        owner: Owner,
         deadline: Instant,
         mut work: Work<T>,
+        mut short_steps_owed: u32,
     ) -> Result<ControlFlow<T, Work<T>>, CallError> {
         let runnable = Arc::new(Runnable(Notify::new()));
         runnable.wake_by_ref();
-        let mut short_steps = 0;
-        while short_steps < SHORT_STEPS {
+        while short_steps_owed > 0 {
             let next_turn = async {
                 runnable.0.notified().await;
-                (self.turns.wait(tenant).await, permit(self.cores.clone()).await)
+                (self.turns.wait(owner.tenant).await, permit(self.cores.clone()).await)
             };
             let turn = timeout_at(deadline.into(), next_turn).await.ok();
             let turn = turn.filter(|_| Instant::now() < deadline).ok_or_else(|| self.overtime())?;
@@ -142,8 +151,8 @@ impl Scheduler {
             match stepped.await.map_err(internal)? {
                 (ControlFlow::Break(result), _) => return result.map(ControlFlow::Break),
                 (ControlFlow::Continue(took), unfinished) => {
-                    short_steps =
-                        if self.is_over_share(tenant, took) { 0 } else { short_steps + 1 };
+                    let is_heavy = self.is_over_share(owner, took);
+                    short_steps_owed = if is_heavy { SHORT_STEPS } else { short_steps_owed - 1 };
                     work = unfinished;
                 }
             }
@@ -151,18 +160,13 @@ impl Scheduler {
         Ok(ControlFlow::Continue(work))
     }
 
-    /// Counts a step against its tenant. True if it was long, and one too many.
-    fn is_over_share(&self, tenant: Uuid, took: Duration) -> bool {
+    /// Counts a step against its owner. True if it was long, and one too many for the tenant.
+    fn is_over_share(&self, owner: Owner, took: Duration) -> bool {
         if took < LONG_STEP {
             return false;
         }
-        let (now, mut tenants) = (Instant::now(), self.paid_off.lock());
-        if !tenants.contains_key(&tenant) {
-            tenants.retain(|_, paid_off| *paid_off > now);
-        }
-        let paid_off = tenants.entry(tenant).or_insert(now);
-        *paid_off = (now.max(*paid_off) + took * SHARE).min(now + WINDOW * SHARE);
-        *paid_off > now + WINDOW
+        self.installs.charge(owner.install, took);
+        self.tenants.charge(owner.tenant, took)
     }
 
     fn overtime(&self) -> CallError {
@@ -182,12 +186,16 @@ impl Wake for Runnable {
 mod tests {
     use std::thread::ThreadId;
 
-    use super::*;
+    use super::{share::WINDOW, *};
 
     const PATIENCE: Duration = Duration::from_secs(60);
 
+    fn stranger() -> Owner {
+        Owner { tenant: Uuid::new_v4(), install: Uuid::new_v4() }
+    }
+
     /// Runs a call of steps with these lengths, and says which were on the caller's thread.
-    async fn inline_steps(scheduler: &Scheduler, tenant: Uuid, steps: Vec<Duration>) -> Vec<bool> {
+    async fn inline_steps(scheduler: &Scheduler, owner: Owner, steps: Vec<Duration>) -> Vec<bool> {
         let work = Box::pin(async {
             let mut threads: Vec<ThreadId> = Vec::new();
             for length in steps {
@@ -197,29 +205,37 @@ mod tests {
             }
             Ok(threads)
         });
-        let threads = scheduler.run(tenant, Instant::now() + PATIENCE, work).await.unwrap();
+        let threads = scheduler.run(owner, Instant::now() + PATIENCE, work).await.unwrap();
         threads.into_iter().map(|id| id == thread::current().id()).collect()
     }
 
     #[tokio::test]
-    async fn a_tenant_that_computes_is_set_aside_in_all_its_calls() {
-        let (scheduler, tenant) = (Scheduler::new(PATIENCE), Uuid::new_v4());
-        assert_eq!(inline_steps(&scheduler, tenant, vec![WINDOW; 2]).await, [true, false]);
-        assert_eq!(inline_steps(&scheduler, tenant, vec![TICK; 2]).await, [true, false]);
+    async fn a_tenant_that_computes_is_set_aside_in_all_its_installs() {
+        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+        assert_eq!(inline_steps(&scheduler, owner, vec![WINDOW; 2]).await, [true, false]);
+        let sibling = Owner { install: Uuid::new_v4(), ..owner };
+        assert_eq!(inline_steps(&scheduler, sibling, vec![TICK; 2]).await, [true, false]);
+    }
+
+    #[tokio::test]
+    async fn an_install_that_computes_starts_its_next_call_aside() {
+        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+        assert_eq!(inline_steps(&scheduler, owner, vec![WINDOW]).await, [true]);
+        assert_eq!(inline_steps(&scheduler, owner, vec![TICK; 2]).await, [false, false]);
     }
 
     #[test]
     fn only_long_steps_count_and_only_against_their_own_tenant() {
-        let (scheduler, tenant) = (Scheduler::new(PATIENCE), Uuid::new_v4());
-        assert!(scheduler.is_over_share(tenant, WINDOW));
-        assert!(!scheduler.is_over_share(tenant, LONG_STEP / 2));
-        assert!(!scheduler.is_over_share(Uuid::new_v4(), TICK));
+        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+        assert!(scheduler.is_over_share(owner, WINDOW));
+        assert!(!scheduler.is_over_share(owner, LONG_STEP / 2));
+        assert!(!scheduler.is_over_share(stranger(), TICK));
     }
 
     #[tokio::test]
     async fn a_call_that_stops_computing_comes_back() {
         let steps = [vec![WINDOW], vec![Duration::ZERO; 200]].concat();
-        let inline = inline_steps(&Scheduler::new(PATIENCE), Uuid::new_v4(), steps).await;
+        let inline = inline_steps(&Scheduler::new(PATIENCE), stranger(), steps).await;
         assert!(!inline[1] && inline[2..].contains(&true), "{inline:?}");
     }
 }
