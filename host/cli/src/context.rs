@@ -70,8 +70,8 @@ impl Context {
     pub fn require_master_key(&self) -> Result<()> {
         let MasterKey::None = self.master_key()? else { return Ok(()) };
         let hint = format!(
-            "make one with `(umask 077; openssl rand -hex 32 > master.key)` and pass \
-             --master-key-file master.key, or set {MASTER_KEY}"
+            "name yours with --master-key-file, or set {MASTER_KEY}; if you have none yet, \
+             make one with `(set -C; umask 077; openssl rand -hex 32 > master.key)`"
         );
         Err(hinted(anyhow!("secrets need a master key, and none was given"), hint))
     }

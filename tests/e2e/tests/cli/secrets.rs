@@ -98,7 +98,7 @@ fn the_default_database_makes_a_key_that_only_its_owner_reads() {
 fn another_database_needs_a_key_and_says_how_to_make_one() {
     let cli = with_notes(Cli::on(Backend::Sqlite));
     let set = |flags| cli.run_with_input(&words(&format!("secrets set acme/notes a{flags}")), "x");
-    assert_says(&set("").stderr, &["openssl rand", "CUBBYHOLE_MASTER_KEY"]);
+    assert_says(&set("").stderr, &["set -C", "openssl rand", "CUBBYHOLE_MASTER_KEY"]);
     assert_says(&set(" --master-key-file missing.key").stderr, &["missing.key"]);
     cli.write("short.key", "abcdef123456");
     let refusal = set(" --master-key-file short.key").stderr;

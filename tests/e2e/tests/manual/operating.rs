@@ -33,9 +33,14 @@ fn the_example_master_key_is_private_and_seals_a_secret() {
     let ([_, make_key, _], cli) = (examples("operating.md", "sh"), Cli::at("sqlite:data.db"));
     let store = "cubbyhole demo
         echo sesame | cubbyhole secrets set demo-acme/demo-counter door --master-key-file master.key";
-    let outcome = run(&cli, &(make_key + store));
+    let outcome = run(&cli, &format!("{make_key}{store}"));
     assert_eq!(outcome.code, Some(0), "{}", outcome.stderr);
-    assert_eq!(mode(&cli.path().join("master.key")), 0o600);
+    let file = cli.path().join("master.key");
+    assert_eq!(mode(&file), 0o600);
+
+    let key = fs::read(&file).unwrap();
+    assert_ne!(run(&cli, &make_key).code, Some(0));
+    assert_eq!(fs::read(&file).unwrap(), key, "a second try replaced the key");
 }
 
 /// Runs in a folder that stands for `/`, as whoever runs the tests, and so without the two
@@ -59,9 +64,21 @@ fn the_installation_leaves_a_working_service_folder() {
     for owner in ["-o cubbyhole ", "-g cubbyhole ", "runuser -u cubbyhole -- "] {
         script = swap(&script, owner, "");
     }
-    let outcome = run(&cli, &swap(&script, "target/release/cubbyhole", binary().to_str().unwrap()));
+    let script = swap(&script, "target/release/cubbyhole", binary().to_str().unwrap());
+    let outcome = run(&cli, &script);
     assert_eq!(outcome.code, Some(0), "{}", outcome.stderr);
-    assert_eq!(mode(&cli.path().join("var/lib/cubbyhole/master.key")), 0o600);
+    let key_file = cli.path().join("var/lib/cubbyhole/master.key");
+    assert_eq!(mode(&key_file), 0o600);
+
+    let kept = || {
+        [&key_file, &cli.path().join("etc/cubbyhole/config.toml")]
+            .map(fs::read_to_string)
+            .map(Result::unwrap)
+    };
+    let first = kept();
+    cli.write("packaging/config.toml", "log = 'debug'");
+    assert_eq!(run(&cli, &script).code, Some(0));
+    assert_eq!(kept(), first, "installing again replaced the key or the config");
 
     let (_runner, admin) = serve(&cli, "cubbyhole serve --config etc/cubbyhole/config.toml");
     let request = Client::new().get(format!("{admin}/v1/tenants"));
