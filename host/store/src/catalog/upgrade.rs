@@ -22,7 +22,7 @@ const OBJECTS_AT_ONCE: usize = 250;
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct UpgradeOptions {
-    /// The version; the latest if none.
+    /// The version. If none, the latest, unless the install is ahead of that.
     pub version: Option<Version>,
     /// Capabilities to grant. Naming `http` also accepts its new hosts.
     pub grant: Grants,
@@ -88,7 +88,12 @@ impl Store {
         let to =
             extensions::resolve(&mut conn, &from.manifest().full_name(), options.version.as_ref())
                 .await?;
-        let to = self.release(&mut conn, to).await?;
+        let mut to = self.release(&mut conn, to).await?;
+        // An install on a pre-release can be ahead of the latest version.
+        let is_older = to.manifest().version.cmp_precedence(&from.manifest().version).is_lt();
+        if is_older && options.version.is_none() {
+            to = from.clone();
+        }
         check_grants(&options.grant, to.manifest())?;
         let (grants, mut asks) =
             grants_after(&row.config.grants, from.manifest(), to.manifest(), options);

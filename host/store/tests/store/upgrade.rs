@@ -7,6 +7,7 @@ use crate::world::*;
 
 on_both!(
     an_upgrade_keeps_the_id_and_every_record,
+    an_install_goes_back_only_to_a_version_that_is_named,
     new_capabilities_hosts_and_dropped_data_need_the_operators_word,
     a_new_index_is_complete_before_a_query_sees_it,
     an_index_that_cannot_be_filled_leaves_the_install_as_it_was,
@@ -34,6 +35,20 @@ async fn an_upgrade_keeps_the_id_and_every_record(backend: Backend) {
         elsewhere.put("scores", "k", Put::new("1"), Guard::None).await,
         "does not match the schema",
     );
+}
+
+async fn an_install_goes_back_only_to_a_version_that_is_named(backend: Backend) {
+    let world = World::new(backend).await;
+    let id = world.install("acme/desk").await.install_id();
+    world.add(&DESK.replace("1.0.0", "2.0.0-rc.1")).await;
+    let upgrade = async |version: Option<&str>| {
+        let mut options = UpgradeOptions::default();
+        options.version = version.map(|version| version.parse().unwrap());
+        world.store.upgrade(id, options).await.unwrap().version.to_string()
+    };
+    assert_eq!(upgrade(Some("2.0.0-rc.1")).await, "2.0.0-rc.1");
+    assert_eq!(upgrade(None).await, "2.0.0-rc.1");
+    assert_eq!(upgrade(Some("1.0.0")).await, "1.0.0");
 }
 
 async fn new_capabilities_hosts_and_dropped_data_need_the_operators_word(backend: Backend) {
