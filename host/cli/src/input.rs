@@ -15,6 +15,7 @@ use cubbyhole_rules::{json, limits, text};
 use serde::de::IgnoredAny;
 
 use crate::{
+    context::Context,
     failure::{hinted, usage},
     output,
 };
@@ -167,9 +168,10 @@ pub struct Consent {
 }
 
 impl Consent {
-    /// Says what will go, and fails unless the operator agrees.
-    pub fn require(&self, what_goes: &str) -> Result<()> {
+    /// Says what will go and from where, and fails unless the operator agrees.
+    pub fn require(&self, context: &Context, what_goes: &str) -> Result<()> {
         output::note(what_goes);
+        output::note(format!("The database is {}.", context.database_name()));
         if self.yes {
             return Ok(());
         }

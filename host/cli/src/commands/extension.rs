@@ -63,8 +63,10 @@ impl Command {
                     store.extension(&name, None).await.map_err(if_missing(WHERE_TO_LOOK))?.name;
                 let installs = install::matching(context, None, Some(name.clone())).await?;
                 let what = format!("extension {name}");
-                consent
-                    .require(&install::what_goes(&format!("every version of {what}"), &installs))?;
+                consent.require(
+                    context,
+                    &install::what_goes(&format!("every version of {what}"), &installs),
+                )?;
                 report_removal(context, &what, &store.remove_extension(&name).await?)?;
                 install::remind_of_nats(&installs);
                 Ok(())

@@ -169,10 +169,13 @@ impl Uninstall {
     pub async fn run(self, context: &Context) -> Result<()> {
         let install = context.install(&self.target.install).await?;
         let (path, used) = (install.path(), units::amount(install.usage.used));
-        self.consent.require(&format!(
-            "This deletes {path} and its tokens, with {used} of records, objects, settings and \
+        self.consent.require(
+            context,
+            &format!(
+                "This deletes {path} and its tokens, with {used} of records, objects, settings and \
              secrets."
-        ))?;
+            ),
+        )?;
         report_removal(context, &path, &context.store().await?.uninstall(install.id).await?)?;
         // Any install can be reached over NATS, and only `serve` knows the bridge's tenant.
         output::hint(format!(

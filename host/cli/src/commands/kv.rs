@@ -184,7 +184,7 @@ impl Command {
             Self::DeletePrefix { target, namespace, prefix, consent } => {
                 let scope = context.scope(&target.install).await?;
                 scope.open(&namespace).await?;
-                consent.require(&format!(
+                consent.require(context, &format!(
                     "This deletes every record in `{namespace}` of {} whose key starts with {}.",
                     scope.binding().install.path(),
                     quoted(&prefix)

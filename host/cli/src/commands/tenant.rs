@@ -40,7 +40,7 @@ impl Command {
                 let tenant = context.tenant(&name).await?;
                 let installs = install::matching(context, Some(tenant.id), None).await?;
                 let what = format!("tenant {}", tenant.name);
-                consent.require(&install::what_goes(&what, &installs))?;
+                consent.require(context, &install::what_goes(&what, &installs))?;
                 let removal = context.store().await?.delete_tenant(tenant.id).await?;
                 report_removal(context, &what, &removal)?;
                 install::remind_of_nats(&installs);
