@@ -4,10 +4,16 @@ use std::{env, ffi::OsString, num::NonZeroUsize, path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use clap::{
-    Args, CommandFactory, FromArgMatches, Parser, ValueEnum, ValueHint, builder::BoolishValueParser,
+    Args, CommandFactory, FromArgMatches, Parser, ValueEnum, ValueHint,
+    builder::BoolishValueParser, parser::ValueSource,
 };
 
-use crate::{commands::Command, config, units};
+use crate::{
+    commands::Command,
+    config,
+    context::{MASTER_KEY, secret_variable},
+    units,
+};
 
 const AFTER_HELP: &str = "\
 Start here:
@@ -92,7 +98,15 @@ pub fn parse() -> Result<Cli> {
             asked.map_or(fault, Into::into)
         })?;
     }
-    Ok(Cli::from_arg_matches(&command.try_get_matches_from(arguments)?)?)
+    let matches = command.try_get_matches_from(arguments)?;
+    let mut cli = Cli::from_arg_matches(&matches)?;
+    // The key's own variable is no option, so clap cannot rank it above the file.
+    if matches.value_source("master_key_file") == Some(ValueSource::DefaultValue)
+        && secret_variable(MASTER_KEY)?.is_some()
+    {
+        cli.global.master_key_file = None;
+    }
+    Ok(cli)
 }
 
 #[cfg(test)]

@@ -17,7 +17,7 @@ use crate::{
 const DEFAULT_FOLDER: &str = ".cubbyhole";
 const DEFAULT_DATABASE: &str = ".cubbyhole/cubbyhole.db";
 const DEFAULT_KEY_FILE: &str = ".cubbyhole/master.key";
-const MASTER_KEY: &str = "CUBBYHOLE_MASTER_KEY";
+pub const MASTER_KEY: &str = "CUBBYHOLE_MASTER_KEY";
 
 pub struct Context {
     pub global: Global,

@@ -47,7 +47,8 @@ pub enum Command {
     },
     /// Seal all secrets under a new master key; safe to interrupt and to run again
     #[command(after_help = "\
-With a key file, a new key is added to it. With CUBBYHOLE_MASTER_KEY, set it to NEW,OLD first.")]
+With a key file, a new key is added to it. With CUBBYHOLE_MASTER_KEY, first give every runner
+OLD,NEW, then NEW,OLD, and run this with NEW,OLD.")]
     Rotate,
 }
 
