@@ -9,13 +9,13 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use console::style;
 use cubbyhole_rules::Manifest;
 use cubbyhole_runtime::{CallOptions, Exports, Runtime, Source};
 use cubbyhole_server::Preview;
-use cubbyhole_store::{Install, Scope, UpgradeOptions};
+use cubbyhole_store::{Install, Origin, Scope, UpgradeOptions};
 use tokio::{
     io::AsyncRead,
     task::{JoinHandle, spawn_blocking},
@@ -230,14 +230,35 @@ impl Session<'_> {
         options.drop_data = self.args.drop_data;
         let installed = store.install_for_run(tenant.id, &manifest, &file.bytes, options).await;
         let mut install = installed.map_err(if_unconfirmed("--drop-data deletes that data"))?;
-        if self.args.allow_private_network && !install.config.allow_private_network {
-            install = store.configure(install.id, |all| all.allow_private_network = true).await?;
+        let is_allowed = self.args.allow_private_network;
+        if install.origin != Origin::Run {
+            self.check_fits(&install, file).await?;
+        } else if install.config.allow_private_network != is_allowed {
+            install =
+                store.configure(install.id, |all| all.allow_private_network = is_allowed).await?;
         }
         if io::stderr().is_terminal() {
             let place = format!("{} in {}", install.path(), self.context.database_name());
             output::labelled(style("Running").green().bold(), place);
         }
         Ok(install)
+    }
+
+    /// An operator's install with the same code is run as it is, and never changed.
+    async fn check_fits(&self, install: &Install, file: &ComponentFile) -> Result<()> {
+        let path = install.path();
+        if self.args.allow_private_network && !install.config.allow_private_network {
+            let hint = format!("cubbyhole configure {path} --allow-private-network");
+            return Err(hinted(
+                anyhow!("`run` did not install {path}, and leaves it as it is"),
+                hint,
+            ));
+        }
+        let binding = self.context.guest_scope(install).await?.binding();
+        if file.manifest.as_ref().is_some_and(|given| given != binding.manifest()) {
+            output::warn(format!("`run` did not install {path}, so it keeps its own manifest"));
+        }
+        Ok(())
     }
 
     async fn listen(&mut self, install: Install, scope: Scope) -> Result<()> {

@@ -100,6 +100,32 @@ fn run_does_not_replace_the_code_of_an_operators_install() {
 }
 
 #[test]
+fn run_leaves_the_manifest_and_network_of_an_operators_install() {
+    let (cli, counter) = (Cli::new(), guest_arg("counter"));
+    let before = install_example(&cli, "acme", "counter");
+    let run = ["run", &counter, "get", "--tenant", "acme"];
+    let refusal = cli.fails(1, &[&run[..], &["--allow-private-network"]].concat());
+    assert_says(&refusal, &["cubbyhole configure acme/counter"]);
+
+    cli.write("other.toml", "name = 'counter'\nversion = '9.0.0'");
+    let outcome = cli.run(&[&run[..], &["--manifest", "other.toml"]].concat());
+    assert_eq!(outcome.code, Some(0));
+    assert_says(&outcome.stderr, &["keeps its own manifest"]);
+    assert_eq!(cli.json(&["installs"])[0]["config"], before["config"]);
+}
+
+#[test]
+fn the_private_network_is_open_only_to_a_run_that_asks() {
+    let (cli, counter) = (Cli::new(), guest_arg("counter"));
+    let is_open_after = |flags: &[&str]| {
+        cli.ok(&[&["run", &counter, "get"], flags].concat());
+        cli.json(&["installs"])[0]["config"]["allowPrivateNetwork"].clone()
+    };
+    assert_eq!(is_open_after(&["--allow-private-network"]), true);
+    assert_eq!(is_open_after(&[]), false);
+}
+
+#[test]
 fn watch_runs_each_new_file_on_the_same_data_and_outlives_a_bad_one() {
     let cli = Cli::new();
     let replace = |bytes: Vec<u8>| {

@@ -113,9 +113,8 @@ fn another_database_needs_a_key_and_says_how_to_make_one() {
 
 #[test]
 fn the_keys_variable_wins_over_the_config_file_and_not_over_a_flag() {
-    let mut cli = with_notes(Cli::on(Backend::Sqlite));
+    let cli = with_notes(Cli::on(Backend::Sqlite)).env("CUBBYHOLE_MASTER_KEY", KEY);
     cli.write("config.toml", "master_key_file = 'missing.key'");
-    cli.set_env("CUBBYHOLE_MASTER_KEY", KEY);
     let set = |flags| cli.run_with_input(&words(&format!("secrets set acme/notes a {flags}")), "x");
     assert_eq!(set("--config config.toml").code, Some(0));
     assert_says(&set("--config config.toml --master-key-file other.key").stderr, &["not both"]);
