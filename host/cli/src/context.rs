@@ -1,6 +1,11 @@
 //! What the commands share: the database, and the choice between text and JSON.
 
-use std::{env, fmt::Display, fs, path::Path};
+use std::{
+    env,
+    fmt::Display,
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context as _, Result, anyhow};
 use cubbyhole_rules::{Denial, Error};
@@ -64,6 +69,19 @@ impl Context {
             _ if self.has_default_database() => MasterKey::FileOrCreate(DEFAULT_KEY_FILE.into()),
             _ => MasterKey::None,
         })
+    }
+
+    /// The files that hold the data and the master key, if they exist.
+    pub fn own_files(&self) -> Vec<PathBuf> {
+        let database = self.global.database.as_deref().map_or(Some(DEFAULT_DATABASE), |url| {
+            let path = url.trim().strip_prefix("sqlite:")?;
+            Some(path.strip_prefix("//").unwrap_or(path))
+        });
+        let data = database
+            .into_iter()
+            .flat_map(|path| ["", "-wal", "-shm"].map(|end| format!("{path}{end}").into()));
+        let key = self.global.master_key_file.clone().unwrap_or_else(|| DEFAULT_KEY_FILE.into());
+        data.chain([key]).filter_map(|file| file.canonicalize().ok()).collect()
     }
 
     /// Fails, saying how to make a key, if secrets could not be sealed or opened.

@@ -47,6 +47,11 @@ impl Export {
             return copy(&mut export, !io::stdout().is_terminal(), output::value).await;
         };
         let file = output::path(&path);
+        if path.canonicalize().is_ok_and(|path| context.own_files().contains(&path)) {
+            return Err(usage(format!(
+                "{file} holds the database or its master key; export elsewhere"
+            )));
+        }
         // Interrupted, it must take its unfinished file away.
         let stop = signals::stop_token()?;
         let written = stop.run_until_cancelled(write_file(&mut export, &path)).await;

@@ -18,6 +18,17 @@ on_both!(
     seeding_again_leaves_edited_records_alone,
 );
 
+#[test]
+fn an_export_does_not_replace_the_database_or_its_key() {
+    let cli = Cli::new();
+    install_tickets(&cli, "acme");
+    for file in [".cubbyhole/cubbyhole.db", "./.cubbyhole/master.key"] {
+        let refusal = cli.fails(2, &["export", "acme/tickets", "--output", file]);
+        assert_says(&refusal, &["export elsewhere"]);
+    }
+    assert_secret_works(&cli, "acme/tickets");
+}
+
 fn other(backend: Backend) -> Backend {
     if backend == Backend::Sqlite { Backend::Postgres } else { Backend::Sqlite }
 }
