@@ -8,8 +8,8 @@ use crate::{context::Context, failure::if_unconfirmed, units};
 
 #[derive(Args)]
 pub struct Migrate {
-    /// The version, up or down; 0 removes all of Cubbyhole's tables [default: the newest]
-    #[arg(long, value_name = "VERSION")]
+    /// The schema's number, up or down; 0 removes all of Cubbyhole's tables [default: the newest]
+    #[arg(long, value_name = "SCHEMA")]
     to: Option<u32>,
     /// Go down even where that deletes data
     #[arg(long, requires = "to")]

@@ -73,7 +73,10 @@ impl Terminal {
         let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
         let source = words(&fs::read_to_string(self.folder.join(file)).unwrap());
         for excerpt in code.split("\n\n") {
-            assert!(source.contains(&words(excerpt)), "`new` does not write this:\n{excerpt}");
+            assert!(
+                source.contains(&words(&excerpt.replace("// …", ""))),
+                "`new` does not write this:\n{excerpt}"
+            );
         }
     }
 

@@ -156,7 +156,7 @@ impl ConfigChange {
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub(super) struct Upgrade {
-    /// Without it, the latest.
+    /// Without it, the latest, unless the install is ahead of that.
     #[schema(value_type = Option<String>)]
     version: Option<Version>,
     /// New capabilities to grant.
