@@ -3,9 +3,8 @@
 use std::{error::Error as StdError, sync::Arc};
 
 use bytes::Bytes;
-use cubbyhole_rules::Error;
 use cubbyhole_store::Scope;
-use http::{HeaderValue, Request, Response, header::HOST, uri};
+use http::{Request, Response, uri};
 use http_body::Body;
 use http_body_util::BodyExt;
 use tokio::sync::oneshot;
@@ -19,7 +18,10 @@ use wasmtime_wasi_http::{
     },
 };
 
-use super::response::{Progress, ResponseBody};
+use super::{
+    request::{lend_body, with_authority},
+    response::{Progress, ResponseBody},
+};
 use crate::{
     CallError, CallOptions, Export, Runtime,
     failure::exit_status,
@@ -74,21 +76,13 @@ impl Runtime {
     }
 }
 
-fn with_authority(mut request: Request<WasiBody>) -> Result<Request<WasiBody>, Error> {
-    if request.uri().authority().is_none() {
-        let host = request.headers_mut().entry(HOST);
-        let host = host.or_insert_with(|| HeaderValue::from_static("localhost"));
-        host.to_str().map_err(|_| Error::invalid("the Host header is not ASCII text"))?;
-    }
-    Ok(request)
-}
-
 async fn respond(
     mut lease: Lease,
-    request: Request<WasiBody>,
+    mut request: Request<WasiBody>,
     send_head: oneshot::Sender<Head>,
     progress: Arc<Progress>,
 ) -> Result<(), CallError> {
+    let _loan = lend_body(&mut request);
     // A local, so that it is dropped before the lease is, also when the call is cut short.
     let running = progress.running();
     let called = invoke(&mut lease.instance, request, send_head, progress.clone()).await;

@@ -3,6 +3,7 @@
 mod command;
 mod handler;
 mod http;
+mod request;
 mod response;
 
 use wasmtime::{

@@ -182,3 +182,12 @@ async fn a_warm_instance_serves_many_requests_unless_it_leaves_a_body_open() {
     assert_eq!(text(&host, &scope, "/forget-body", "").await, "");
     assert_eq!(text(&host, &scope, "/remember", "").await, "");
 }
+
+#[tokio::test]
+async fn a_warm_instance_that_keeps_its_request_does_not_keep_the_client_waiting() {
+    let host = Host::new().await;
+    let scope = host.install("acme", "kv-http", json!({"warm": true})).await;
+    let (parts, _) = open(&host, &scope, "/forget-request").await;
+    eventually("the body is let go", async || parts.is_closed()).await;
+    assert_eq!(host.runtime.stats().warm, 1);
+}

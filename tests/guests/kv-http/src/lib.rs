@@ -76,6 +76,10 @@ impl wasi::exports::http::incoming_handler::Guest for Component {
                 std::mem::forget(response.body());
                 return ResponseOutparam::set(out, Ok(response));
             }
+            "/forget-request" => {
+                std::mem::forget(request);
+                return respond(out, 200, &[], |_| {});
+            }
             "/refuse" => {
                 let error = ErrorCode::InternalError(Some("not today".to_owned()));
                 return ResponseOutparam::set(out, Err(error));
