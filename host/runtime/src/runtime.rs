@@ -9,13 +9,13 @@ use cubbyhole_store::{AdminError, Binding, Extension, Scope, Store};
 use wasmtime::component::Linker;
 
 use crate::{
-    CallError, CallOptions, Export, Exports, Guest, Inspection, RuntimeOptions, SetupError,
+    CallError, CallOptions, Export, Exports, Guest, Inspection, Level, RuntimeOptions, SetupError,
     code::{Compiled, Library},
     engine,
     guest::{Call, Services},
     imports::{self, Network},
     instance::{Instance, Lease},
-    output::LogRate,
+    output::{LogRate, Output},
     scheduler::{Owner, Scheduler, Work},
     slots::Slots,
     ticker::Ticker,
@@ -152,6 +152,8 @@ impl Runtime {
         work: impl FnOnce(Lease) -> Work<T>,
     ) -> Result<T, CallError> {
         let observed = self.0.options.observer.as_ref().map(|observer| (observer, Instant::now()));
+        // A caller with a sink of its own has no use for the operator's log.
+        let for_log = options.sink.is_none().then(|| options.clone());
         let owner = Owner { tenant: scope.tenant_id(), install: scope.install_id() };
         let result = match self.lease(scope, export, options).await {
             Ok(lease) => self.0.scheduler.run(owner, lease.deadline, work(lease)).await,
@@ -160,7 +162,24 @@ impl Runtime {
         if let Some((observer, began)) = observed {
             observer.call(export, began.elapsed(), result.as_ref().err());
         }
+        if let (Err(error), Some(options)) = (&result, for_log) {
+            self.log_failure(scope, options, error);
+        }
         result
+    }
+
+    /// Here, since an HTTP guest can fail when its caller has long had an answer.
+    fn log_failure(&self, scope: &Scope, options: CallOptions, error: &CallError) {
+        let frames: &[String] = match error {
+            CallError::Trap(trap) => &trap.backtrace,
+            CallError::Limit(_) | CallError::Unloadable(_) => &[],
+            _ => return,
+        };
+        let output = Output::new(scope.binding(), self.0.services.log_rate.clone(), options);
+        let _ = output.log(Level::Warn, &format!("a call failed: {error}"));
+        for frame in frames {
+            let _ = output.log(Level::Debug, &format!("  at {frame}"));
+        }
     }
 
     async fn lease(

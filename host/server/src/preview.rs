@@ -4,10 +4,8 @@ use axum::{
     extract::Request,
     response::{IntoResponse, Response},
 };
-use cubbyhole_rules::text::printable;
-use cubbyhole_runtime::{CallError, CallOptions, Runtime};
+use cubbyhole_runtime::{CallOptions, Runtime};
 use cubbyhole_store::Scope;
-use tracing::error;
 
 use crate::{
     Metrics, ServerError, ServerLimits,
@@ -66,11 +64,6 @@ impl Site {
     async fn forward(&self, request: Request) -> Result<Response, Failure> {
         let request = component::bounded(request, &self.limits)?;
         let answer = self.runtime.handle_http(&self.scope, request, CallOptions::default()).await;
-        if let Err(CallError::Trap(trap)) = &answer {
-            for frame in &trap.backtrace {
-                error!(target: "guest", "  at {}", printable(frame));
-            }
-        }
         component::relay(answer?)
     }
 }

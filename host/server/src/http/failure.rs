@@ -201,10 +201,7 @@ impl From<CallError> for Failure {
             CallError::NoComponent | CallError::NoExport(_) => Code::NotFound,
             CallError::Busy(Busy::Tenant) => Code::RateLimited,
             CallError::Busy(_) => Code::Unavailable,
-            _ => {
-                tracing::warn!(code = error.code(), %error, "a call failed");
-                Code::ExtensionFailed
-            }
+            _ => Code::ExtensionFailed,
         };
         Self::new(code, error.to_string()).with("cause", error.code())
     }

@@ -153,6 +153,16 @@ async fn bodies_are_streamed_both_ways_and_bounded() {
 }
 
 #[tokio::test]
+async fn a_limit_that_is_reached_after_the_answer_is_logged() {
+    let mut host = Host::start_with(Backend::Sqlite, &["--call-timeout", "2s"]);
+    let id = host.guest("acme", "kv-http").await;
+    let accepted = host.public("POST", &format!("/x/{id}/increment-afterwards"));
+    assert_eq!(accepted.reply().await.status, 202);
+    let line = host.serve.wait_for_stderr("a call failed");
+    assert!(line.contains("time limit of 2s") && line.contains(&id), "{line}");
+}
+
+#[tokio::test]
 async fn sigterm_waits_for_work_that_follows_an_answer() {
     let mut host = Host::start_with(Backend::Sqlite, &["--call-timeout", "1m"]);
     let id = host.guest("acme", "kv-http").await;
