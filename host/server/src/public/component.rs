@@ -7,11 +7,11 @@ use axum::{
     extract::Request,
     http::{
         HeaderMap, HeaderValue, Uri,
-        header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, COOKIE, HOST},
+        header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, COOKIE, HOST, WWW_AUTHENTICATE},
     },
     response::{IntoResponse, Response},
 };
-use cubbyhole_runtime::ResponseBody;
+use cubbyhole_runtime::{CallError, ResponseBody};
 use cubbyhole_store::Scope;
 use http_body_util::Limited;
 use uuid::Uuid;
@@ -43,6 +43,9 @@ const ORIGIN_WIDE: [&str; 10] = [
     "accept-ch",
     "set-login",
 ];
+
+/// A browser keeps these logins for the whole origin, and gives them to any path that asks.
+const BROWSER_LOGINS: [&str; 4] = ["basic", "digest", "negotiate", "ntlm"];
 
 /// The request's host, if it is a name that an install could have.
 pub(super) fn host_name(request: &Request) -> Option<String> {
@@ -88,6 +91,9 @@ pub(super) async fn under_prefix(app: &App, request: Request) -> Response {
     for name in ORIGIN_WIDE {
         headers.remove(name);
     }
+    if headers.get_all(WWW_AUTHENTICATE).iter().any(asks_for_a_browser_login) {
+        headers.remove(WWW_AUTHENTICATE);
+    }
     // A browser applies every policy, so the component's own can only add to this one.
     let own: Vec<_> = headers.get_all(CONTENT_SECURITY_POLICY).iter().cloned().collect();
     headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
@@ -95,6 +101,11 @@ pub(super) async fn under_prefix(app: &App, request: Request) -> Response {
         headers.append(CONTENT_SECURITY_POLICY, policy);
     }
     response
+}
+
+fn asks_for_a_browser_login(challenges: &HeaderValue) -> bool {
+    let challenges = String::from_utf8_lossy(challenges.as_bytes()).to_ascii_lowercase();
+    challenges.split(|c: char| !c.is_ascii_alphabetic()).any(|word| BROWSER_LOGINS.contains(&word))
 }
 
 async fn enter_by_path(app: &App, mut request: Request) -> Result<Response, Failure> {
@@ -116,8 +127,9 @@ async fn enter_by_path(app: &App, mut request: Request) -> Result<Response, Fail
 }
 
 async fn enter(app: &App, scope: Option<Scope>, mut request: Request) -> Result<Response, Failure> {
+    let is_public = scope.as_ref().is_some_and(|scope| scope.binding().install.config.public);
     let scope = match scope {
-        Some(scope) if scope.binding().install.config.public => {
+        Some(scope) if is_public => {
             if holds_host_token(app, request.headers()).await? {
                 request.headers_mut().remove(AUTHORIZATION);
             }
@@ -133,7 +145,12 @@ async fn enter(app: &App, scope: Option<Scope>, mut request: Request) -> Result<
     let access = Access::admit(app, scope)?;
     let options = call_options(request.headers());
     let request = bounded(request, &app.limits)?;
-    relay(app.runtime.handle_http(&access.scope, request, options).await?)
+    let mut answer = app.runtime.handle_http(&access.scope, request, options).await;
+    // The cause quotes the guest's standard error, which is not for passers-by.
+    if is_public && let Err(CallError::Trap(trap)) = &mut answer {
+        trap.message = "the operator's log has the cause".to_owned();
+    }
+    relay(answer?)
 }
 
 /// A public component may have credentials of its own, so only the host's are taken away.

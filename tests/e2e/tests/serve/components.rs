@@ -48,6 +48,11 @@ async fn a_component_sees_no_prefix_token_or_cookie(backend: Backend) {
         assert_eq!((reply.status, reply.header(name).is_some()), (418, passes));
         assert_eq!(reply.header("content-security-policy"), Some("sandbox"));
     }
+    for (challenge, passes) in [("Basic", false), ("Bearer,dIgest", false), ("Bearer", true)] {
+        let reply =
+            get(&format!("/respond?status=401&name=www-authenticate&value={challenge}")).await;
+        assert_eq!(reply.header("www-authenticate").is_some(), passes, "{challenge}");
+    }
     let own = get("/respond?name=content-security-policy&value=img-src").await;
     let policies: Vec<_> = own.headers.get_all("content-security-policy").iter().collect();
     assert_eq!(policies, ["sandbox", "img-src"]);
@@ -68,6 +73,8 @@ async fn a_component_sees_no_prefix_token_or_cookie(backend: Backend) {
 async fn a_public_install_needs_no_token_and_never_sees_one(backend: Backend) {
     let host = Host::start(backend);
     let id = host.guest("acme", "kv-http").await;
+    let crash = host.public("GET", &format!("/x/{id}/panic")).reply().await;
+    assert!(crash.text().contains("the component gave up"), "{}", crash.text());
     let headers = |id: &str| host.anonymous("GET", &format!("/x/{id}/headers"));
     let private = headers(&id).reply().await;
     private.refusal(401, "UNAUTHENTICATED");
@@ -88,6 +95,10 @@ async fn a_public_install_needs_no_token_and_never_sees_one(backend: Backend) {
     }
     let own = headers(&id).bearer_auth("its-own").reply().await.text();
     assert!(own.contains("authorization: Bearer its-own"), "{own}");
+
+    let crash = host.anonymous("GET", &format!("/x/{id}/panic")).reply().await;
+    assert_eq!(crash.refusal(502, "EXTENSION_FAILED")["cause"], "trap");
+    assert!(!crash.text().contains("the component gave up"), "{}", crash.text());
 
     // Only the component is public.
     let storage =
