@@ -155,10 +155,19 @@ impl Events {
                 *self.refused.lock() = Some(Instant::now());
                 self.complain(format_args!("NATS does not let the bridge subscribe: {error}"));
             }
+            // A plugin can bring about a different one with each reply subject that it names.
+            Event::ServerError(_) if self.has_just_complained() => {}
             Event::ServerError(error) => self.complain(format_args!("NATS reports: {error}")),
             Event::LameDuckMode | Event::Draining | Event::Closed => {}
         }
         self.any.notify_one();
+    }
+
+    fn has_just_complained(&self) -> bool {
+        self.last_complaint
+            .lock()
+            .as_ref()
+            .is_some_and(|(_, at)| at.elapsed() < Duration::from_secs(1))
     }
 
     fn complain(&self, complaint: impl Display) {

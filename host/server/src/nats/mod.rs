@@ -1,11 +1,13 @@
 //! The NATS bridge: `db.kv.<plugin>.<operation>`, for plugins that run as processes on a bus.
 //!
 //! [`supervisor`] competes for the [`lease`] and, while it holds it, reads the one subscription.
-//! Each message becomes a [`request`] in its plugin's lane of the [`backlog`]. A [`worker`] applies
-//! a lane in order, a run of like requests at a time, and sends each [`reply`].
+//! Each message passes the [`intake`], and becomes a [`request`] in its plugin's lane of the
+//! [`backlog`]. A [`worker`] applies a lane in order, a run of like requests at a time, and sends
+//! each [`reply`].
 
 mod backlog;
 mod connection;
+mod intake;
 mod lease;
 mod options;
 mod reply;

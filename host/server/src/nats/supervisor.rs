@@ -14,7 +14,9 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use super::{
     Context,
     backlog::Admission,
+    intake::Intake,
     lease::{Gate, Grant, Lease},
+    reply::Failure,
     request::Request,
     responder::Caller,
     worker::{self, Term},
@@ -121,18 +123,24 @@ async fn read_the_rest(term: &Arc<Term>, workers: &TaskTracker, mut subscriber: 
 async fn read(
     term: &Arc<Term>,
     workers: &TaskTracker,
-    mut messages: impl futures::Stream<Item = Message> + Unpin,
+    messages: impl futures::Stream<Item = Message> + Unpin,
 ) {
-    while let Some(message) = messages.next().await {
+    let mut intake = Intake::new(messages);
+    while let Some((message, room)) = intake.next().await {
         // After a long stall, what comes now has gone to the next holder too, which answers it.
         if !term.gate.is_shut() {
-            dispatch(term, workers, message).await;
+            dispatch(term, workers, message, room).await;
         }
     }
 }
 
 /// Queues a message or refuses it, and never waits for the database.
-async fn dispatch(term: &Arc<Term>, workers: &TaskTracker, message: Message) {
+async fn dispatch(
+    term: &Arc<Term>,
+    workers: &TaskTracker,
+    message: Message,
+    room: Result<(), Failure>,
+) {
     let Context { subjects, responder, metrics, .. } = &*term.context;
     let mut caller = Caller {
         subject: message.subject.clone(),
@@ -142,6 +150,7 @@ async fn dispatch(term: &Arc<Term>, workers: &TaskTracker, message: Message) {
     };
     let parsed = subjects.parse(&message.subject).and_then(|(plugin, operation)| {
         caller.operation = operation.name();
+        room.inspect_err(|_| metrics.nats_dropped())?;
         Ok((plugin, Request::parse(operation, &message.payload)?))
     });
     let (plugin, request) = match parsed {
