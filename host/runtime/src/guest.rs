@@ -73,13 +73,15 @@ impl Guest {
     pub(crate) fn new(services: Arc<Services>, call: Call) -> Self {
         let mut table = ResourceTable::new();
         table.set_max_capacity(limits::HANDLES);
+        let mut http = WasiHttpCtx::new();
+        http.set_field_size_limit(limits::FIELD_BYTES);
         Self {
             memory: MemoryBudget::new(services.memory_bytes),
             context: Context { services, call, connections: None, output: None },
             table,
             buckets: Buckets::default(),
             wasi: None,
-            http: WasiHttpCtx::new(),
+            http,
         }
     }
 

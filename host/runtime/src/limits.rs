@@ -16,6 +16,8 @@ pub const ARGUMENT_BYTES: usize = 8 * MIB;
 pub const STACK_BYTES: usize = MIB;
 /// Streams, pollables and other resources of the host that an instance holds at once.
 pub const HANDLES: usize = 1024;
+/// Bytes in the headers or trailers of one HTTP message that a guest makes or is answered with.
+pub(crate) const FIELD_BYTES: usize = 64 * KIB;
 /// Bytes in a line of the log, and in a handler's error message. The rest is cut off.
 pub const LINE_BYTES: usize = 8 * KIB;
 /// Bytes that a call logs and prints.

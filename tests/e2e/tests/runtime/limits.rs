@@ -132,8 +132,10 @@ async fn a_request_cannot_hold_long_strings_in_the_host() {
     let host = Host::new().await;
     let scope = host.probe("acme").await;
     let attempt = async |bytes| host.call(&scope, "long-request", bytes).await.unwrap();
-    assert_eq!(attempt("20").await, "authority true, method true");
-    assert_eq!(attempt("2000").await, "authority false, method false");
+    assert_eq!(attempt("20").await, "method true, authority true, path true, header true");
+    assert_eq!(attempt("2000").await, "method false, authority false, path true, header true");
+    assert_eq!(attempt("20000").await, "method false, authority false, path false, header true");
+    assert_eq!(attempt("70000").await, "method false, authority false, path false, header false");
 }
 
 #[tokio::test]

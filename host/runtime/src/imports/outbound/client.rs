@@ -23,7 +23,7 @@ use uuid::Uuid;
 use wasmtime_wasi_http::{Error, RequestOptions, WasiBody};
 
 use super::{Destination, Finished};
-use crate::turns::Turns;
+use crate::{limits::FIELD_BYTES, turns::Turns};
 
 /// A lookup cannot be cancelled, and holds a blocking thread for as long as its server likes.
 const LOOKUPS_PER_TENANT: usize = 8;
@@ -67,8 +67,10 @@ impl Network {
     ) -> Result<(Response<WasiBody>, Finished), Error> {
         let connecting = within(options.connect_timeout, self.connect(destination));
         let stream = connecting.await.ok_or(Error::ConnectionTimeout)??;
-        let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
+            .max_buf_size(FIELD_BYTES)
+            .handshake(TokioIo::new(stream))
+            .await?;
         // Dropping this task's handle closes the connection. Its errors reach the guest through
         // the response or its body.
         let connection = wasmtime_wasi::runtime::spawn(async move {

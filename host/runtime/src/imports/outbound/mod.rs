@@ -28,13 +28,14 @@ use crate::{
 const TYPES: &str = "wasi:http/types@0.2.12";
 const METHOD_BYTES: usize = 64;
 const AUTHORITY_BYTES: usize = KIB;
+const PATH_BYTES: usize = 16 * KIB;
 
 type Finished = Box<dyn Future<Output = Result<(), Error>> + Send>;
 
 pub(super) fn define(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
 
-    // wasmtime keeps these two strings at any length, outside the guest's memory limit.
+    // wasmtime keeps these strings at 64 KiB or more, outside the guest's memory limit.
     let mut types = linker.allow_shadowing(true).instance(TYPES)?;
     types.func_wrap(
         "[method]outgoing-request.set-method",
@@ -52,6 +53,15 @@ pub(super) fn define(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
                 return Ok((Err(()),));
             }
             Ok((store.data_mut().http().set_authority(request, authority)?,))
+        },
+    )?;
+    types.func_wrap(
+        "[method]outgoing-request.set-path-with-query",
+        |mut store, (request, path): (Resource<OutgoingRequest>, Option<String>)| {
+            if path.as_ref().is_some_and(|path| path.len() > PATH_BYTES) {
+                return Ok((Err(()),));
+            }
+            Ok((store.data_mut().http().set_path_with_query(request, path)?,))
         },
     )?;
     linker.allow_shadowing(false);
