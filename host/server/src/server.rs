@@ -26,6 +26,7 @@ const ADMIN_CONNECTIONS: usize = 256;
 pub enum ServerError {
     /// An address is taken, or is not this machine's.
     #[error("cannot listen on {address}: {cause}")]
+    #[non_exhaustive]
     Listen {
         /// The address.
         address: SocketAddr,

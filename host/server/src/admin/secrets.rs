@@ -15,7 +15,7 @@ use super::{
 use crate::{
     app::App,
     http::{
-        extract::{Input, NoQuery, Path},
+        extract::{Input, NoBody, NoQuery, Path},
         failure::Failure,
         value::Encoded,
     },
@@ -68,6 +68,7 @@ async fn delete_secret(
     target: Target,
     _: NoQuery,
     Path((_install, name)): Path<(String, String)>,
+    _: NoBody,
 ) -> Answer<Deleted> {
     ok(target.data().delete_secret(&name).await?)
 }

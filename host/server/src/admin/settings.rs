@@ -15,7 +15,7 @@ use super::{
 use crate::{
     app::App,
     http::{
-        extract::{Input, NoQuery, Path},
+        extract::{Input, NoBody, NoQuery, Path},
         failure::Failure,
         value::{self, Raw},
     },
@@ -72,6 +72,7 @@ async fn delete_setting(
     target: Target,
     _: NoQuery,
     Path((_install, name)): Path<(String, String)>,
+    _: NoBody,
 ) -> Answer<Deleted> {
     ok(target.data().delete_setting(&name).await?)
 }

@@ -23,7 +23,7 @@ use crate::{
     app::{App, Shared},
     http::{
         auth,
-        extract::{Input, NoQuery, Path, Query},
+        extract::{Input, NoBody, NoQuery, Path, Query},
         failure::Failure,
     },
 };
@@ -144,6 +144,7 @@ async fn revoke_token(
     State(app): Shared,
     _: NoQuery,
     Path(id): Path<Uuid>,
+    _: NoBody,
 ) -> Result<StatusCode, Failure> {
     app.store.revoke_token(id).await?;
     info!(%id, "revoked a token");

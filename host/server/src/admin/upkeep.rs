@@ -11,7 +11,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use super::views::{Answer, ok};
 use crate::{
     app::{App, Shared},
-    http::extract::NoQuery,
+    http::extract::{NoBody, NoQuery},
     sweeper,
 };
 
@@ -32,7 +32,7 @@ struct Swept {
 /// Sweep now.
 #[utoipa::path(post, path = "/v1/sweep", tag = "upkeep",
     responses((status = 200, description = "What was deleted.", body = Swept)))]
-async fn sweep(State(app): Shared, _: NoQuery) -> Answer<Swept> {
+async fn sweep(State(app): Shared, _: NoQuery, _: NoBody) -> Answer<Swept> {
     let swept = sweeper::sweep(&app).await?;
     let milliseconds = swept.took.as_millis() as u64;
     ok(Swept { expired: swept.expired, torn_down: swept.torn_down, milliseconds })
@@ -52,7 +52,7 @@ struct Rotation {
     (status = 200, description = "What was done.", body = Rotation),
     (status = 409, description = "`CONFLICT`: there is no key to rotate to."),
 ))]
-async fn rotate_key(State(app): Shared, _: NoQuery) -> Answer<Rotation> {
+async fn rotate_key(State(app): Shared, _: NoQuery, _: NoBody) -> Answer<Rotation> {
     let rotation = app.store.rotate_master_key().await?;
     info!(resealed = rotation.resealed, new_key = rotation.new_key, "rotated the master key");
     ok(Rotation { resealed: rotation.resealed, new_key: rotation.new_key })

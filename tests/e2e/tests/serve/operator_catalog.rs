@@ -3,7 +3,7 @@
 use cubbyhole_testkit::{Backend, guest, on_both};
 use serde_json::{Value, json};
 
-use crate::host::{Exchange, Host, column, manifest, text};
+use crate::host::{Exchange, Host, NOBODY, column, manifest, text};
 
 on_both!(
     tenants_are_created_paged_limited_and_deleted,
@@ -50,6 +50,19 @@ async fn tenants_are_created_paged_limited_and_deleted(backend: Backend) {
 
     host.admin("DELETE", "/v1/tenants/acme?dryRun=true").reply().await.invalid("no query string");
     host.admin_send("DELETE", "/v1/tenants/acme", json!({"dryRun": true})).await.invalid("no body");
+    let install = host.admin_get("/v1/installs").await["items"][0]["id"].clone();
+    let install = format!("/v1/installs/{}", install.as_str().unwrap());
+    for (method, path) in [
+        ("POST", "/v1/sweep"),
+        ("POST", "/v1/rotate-key"),
+        ("POST", &format!("{install}/archive")),
+        ("POST", &format!("{install}/restore")),
+        ("DELETE", &format!("{install}/secrets/a")),
+        ("DELETE", &format!("{install}/settings/a")),
+        ("DELETE", &format!("/v1/tokens/{NOBODY}")),
+    ] {
+        host.admin_send(method, path, json!({"dryRun": true})).await.invalid("no body");
+    }
     let removal = host.admin("DELETE", "/v1/tenants/acme").reply().await.ok();
     assert_eq!(removal, json!({"installs": 1, "freed": {"keys": 1, "bytes": 2}, "finished": true}));
     host.admin("GET", "/v1/tenants/acme").reply().await.refusal(404, "NOT_FOUND");

@@ -124,7 +124,7 @@ async fn upgrade(
 /// Stop all access to an install, and keep its data.
 #[utoipa::path(post, path = "/v1/installs/{id}/archive", tag = "installs", params(InstallPath),
     responses((status = 200, description = "The install.", body = Install)))]
-async fn archive(State(app): Shared, target: Target, _: NoQuery) -> Answer<Install> {
+async fn archive(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Answer<Install> {
     let install = app.store.archive(target.id()).await?;
     info!("archived");
     ok(install)
@@ -133,7 +133,7 @@ async fn archive(State(app): Shared, target: Target, _: NoQuery) -> Answer<Insta
 /// Bring an archived install back.
 #[utoipa::path(post, path = "/v1/installs/{id}/restore", tag = "installs", params(InstallPath),
     responses((status = 200, description = "The install.", body = Install)))]
-async fn restore(State(app): Shared, target: Target, _: NoQuery) -> Answer<Install> {
+async fn restore(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Answer<Install> {
     let install = app.store.restore(target.id()).await?;
     info!("restored");
     ok(install)
