@@ -16,6 +16,7 @@ mod record;
 mod schema;
 mod step;
 pub mod text;
+mod tree;
 
 // Shared by Cubbyhole's own back ends. Not part of the compatibility promise.
 #[doc(hidden)]

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 pub use host::AllowedHost;
 
-use crate::{Capability, Error, Grants, engine::Blueprint, limits, names};
+use crate::{Capability, Error, Grants, engine::Blueprint, limits, names, tree};
 
 /// An extension's `cubbyhole.toml`, with its schema files read in.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -64,7 +64,7 @@ pub struct Manifest {
 #[non_exhaustive]
 pub struct NamespaceSpec {
     /// The JSON Schema that every value must match.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "tree::optional", skip_serializing_if = "Option::is_none")]
     pub schema: Option<Value>,
     /// A quota of keys.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -83,10 +83,10 @@ pub struct SettingSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     /// Its value until one is set.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "tree::optional", skip_serializing_if = "Option::is_none")]
     pub default: Option<Value>,
     /// The JSON Schema that its value must match.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "tree::optional", skip_serializing_if = "Option::is_none")]
     pub schema: Option<Value>,
 }
 
@@ -96,7 +96,7 @@ pub struct SettingSpec {
 #[non_exhaustive]
 pub struct ObjectSpec {
     /// The JSON Schema that every object must match.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "tree::optional", skip_serializing_if = "Option::is_none")]
     pub schema: Option<Value>,
     /// The top-level fields that can be queried.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -226,7 +226,7 @@ impl Manifest {
         let json = self.to_json();
         Error::check_size("manifest", json.len(), limits::MANIFEST_BYTES)
             .map_err(Fault::at(&[]))?;
-        if serde_json::from_str::<Value>(&json).is_err() {
+        if tree::parse(json.as_bytes()).is_err() {
             return Err(Fault::new(&[], format!("it is nested over {} deep", limits::JSON_DEPTH)));
         }
         if self.capabilities.contains(&Capability::Http) && self.http.is_empty() {

@@ -5,7 +5,7 @@ mod cost;
 use jsonschema::{PatternOptions, Validator};
 use serde_json::Value;
 
-use crate::{Error, limits, text};
+use crate::{Error, limits, text, tree};
 
 const PATTERN_BYTES: usize = 1024 * 1024;
 const MESSAGE_CHARS: usize = 300;
@@ -25,6 +25,9 @@ impl Schema {
         // This engine runs in linear time; it refuses look-around and back-references.
         let patterns = PatternOptions::regex().size_limit(PATTERN_BYTES);
         let options = jsonschema::options().offline().with_pattern_options(patterns);
+        let options = options.with_content_media_type("application/json", |text| {
+            tree::parse(text.as_bytes()).is_ok()
+        });
         let validator = options.build(schema).map_err(|error| {
             let at = error.instance_path().to_string();
             text::shortened(&format!("not a usable JSON Schema, at #{at}: {error}"), MESSAGE_CHARS)
@@ -34,7 +37,7 @@ impl Schema {
 
     /// Checks a value. The error gives the path into it, and never its text.
     pub(crate) fn check(&self, value: &[u8]) -> Result<(), Error> {
-        let value: Value = serde_json::from_slice(value).map_err(|error| {
+        let value = tree::parse(value).map_err(|error| {
             Error::Invalid(if error.to_string().starts_with("recursion limit") {
                 format!("the value is nested more than {} deep", limits::JSON_DEPTH)
             } else {

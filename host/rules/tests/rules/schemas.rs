@@ -30,6 +30,21 @@ fn only_json_of_bounded_depth_passes_a_schema() {
 }
 
 #[test]
+fn no_key_is_special() {
+    const KEY: &str = "$serde_json::private::RawValue";
+    let disguised = |json: &str| json!({KEY: json}).to_string();
+    assert_says(check(json!({"type": "integer"}), &disguised("42")), "does not match");
+    let escaped = disguised("42").replace('$', "\\u0024");
+    assert_says(check(json!({"type": "integer"}), &escaped), "does not match");
+    assert_eq!(check(json!({"const": {KEY: "no JSON"}}), &disguised("no JSON")), Ok(()));
+
+    let draft7 = "http://json-schema.org/draft-07/schema#";
+    let holds_json = json!({"$schema": draft7, "contentMediaType": "application/json"});
+    assert_eq!(check(holds_json.clone(), &json!(disguised("no JSON")).to_string()), Ok(()));
+    assert_says(check(holds_json, r#""no JSON""#), "does not match");
+}
+
+#[test]
 fn nothing_is_fetched() {
     for reference in ["http://127.0.0.1:9/a.json", "file:///a.json", "a.json", "#/$defs/none"] {
         assert_says(check(json!({"items": {"$ref": reference}}), "1"), "nothing is fetched");
