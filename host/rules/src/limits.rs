@@ -45,6 +45,8 @@ pub const ALLOWED_HOSTS: usize = 64;
 pub const MANIFEST_BYTES: usize = MIB;
 /// Subschemas in a schema, counting each again wherever a `$ref` leads to it.
 pub(crate) const SCHEMA_NODES: usize = 2000;
+/// Regular expressions in all schemas of a manifest.
+pub(crate) const SCHEMA_PATTERNS: usize = 200;
 /// An install's quota of keys, unless the operator sets another.
 pub const INSTALL_KEYS: u64 = 1_000_000;
 /// An install's quota of bytes, unless the operator sets another.

@@ -30,11 +30,14 @@ impl Blueprint {
     }
 
     pub(crate) fn compile(manifest: Manifest) -> Result<Self, Fault> {
-        let compile = |table: &str, name: &str, schema: Option<&Value>| {
-            schema.map(Schema::compile).transpose().map_err(|cause| {
-                let message = format!("the schema of {}: {cause}", text::quoted(name));
-                Fault::new(&[table, name, "schema"], message)
-            })
+        let mut patterns = 0;
+        let mut compile = |table: &str, name: &str, schema: Option<&Value>| {
+            schema.map(|schema| Schema::compile(schema, &mut patterns)).transpose().map_err(
+                |cause| {
+                    let message = format!("the schema of {}: {cause}", text::quoted(name));
+                    Fault::new(&[table, name, "schema"], message)
+                },
+            )
         };
         let mut namespaces = BTreeMap::new();
         for name in manifest.namespace_names() {

@@ -1,16 +1,27 @@
 //! Walks a schema as a validator would, so that a few `$ref`s cannot stand for billions of checks.
 
+use std::collections::HashSet;
+
 use serde_json::Value;
 
 use crate::{limits, text};
 
-/// Refuses a schema whose work is not linear in the value's size. Otherwise counts its
-/// subschemas that are below an `anyOf` or a `oneOf`.
-pub(super) fn check(root: &Value) -> Result<usize, String> {
+pub(super) struct Cost {
+    /// Subschemas below an `anyOf` or a `oneOf`.
+    pub(super) branches: usize,
+    /// Different regular expressions.
+    pub(super) patterns: usize,
+}
+
+/// Refuses a schema whose work is not linear in the value's size.
+pub(super) fn check(root: &Value) -> Result<Cost, String> {
     let mut walk = Walk { root, ..Walk::default() };
     walk.visit(root, false)?;
-    Ok(walk.branches)
+    Ok(Cost { branches: walk.branches, patterns: walk.patterns.len() })
 }
+
+/// Stands for work like that of one subschema.
+static LEAF: Value = Value::Bool(true);
 
 /// One level down into the value.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -36,6 +47,7 @@ struct Walk<'a> {
     recursions: Vec<Vec<Descent<'a>>>,
     nodes: usize,
     branches: usize,
+    patterns: HashSet<&'a str>,
 }
 
 impl<'a> Walk<'a> {
@@ -52,6 +64,7 @@ impl<'a> Walk<'a> {
             self.branches += if in_branch { self.nodes } else { 0 };
             return self.recur();
         }
+        self.check_base(schema)?;
         self.ancestors.push(schema);
         // To learn what is unevaluated, a validator goes over the other keywords again.
         let passes =
@@ -76,11 +89,15 @@ impl<'a> Walk<'a> {
             "$dynamicRef" | "$recursiveRef" => {
                 return Err(format!("{keyword} is not supported; use $ref"));
             }
-            "$id" | "id" if value.is_string() && self.ancestors.len() > 1 => {
-                return Err(format!("{keyword} is supported only at the top of a schema"));
-            }
             "allOf" | "anyOf" | "oneOf" | "not" | "if" | "then" | "else" => {
                 listed().map(|schema| (None, schema)).collect()
+            }
+            // A validator goes through these one by one, unless it can look the value up.
+            "enum" if !is_a_set(listed().as_slice()) => listed().map(|_| (None, &LEAF)).collect(),
+            "dependentRequired" => named().map(|_| (None, &LEAF)).collect(),
+            "pattern" => {
+                self.patterns.extend(value.as_str());
+                Vec::new()
             }
             "dependentSchemas" | "dependencies" => {
                 named().map(|(_, schema)| (None, schema)).collect()
@@ -92,6 +109,7 @@ impl<'a> Walk<'a> {
                 vec![(Some(Descent::AnyMember), value)]
             }
             "patternProperties" => {
+                self.patterns.extend(named().map(|(pattern, _)| pattern.as_str()));
                 named().map(|(_, schema)| (Some(Descent::AnyMember), schema)).collect()
             }
             "properties" => {
@@ -121,9 +139,24 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
+    /// Below another base, a `$ref` would lead elsewhere than it does here.
+    fn check_base(&self, schema: &Value) -> Result<(), String> {
+        match ["$id", "id"].into_iter().find(|keyword| schema[keyword].is_string()) {
+            Some(keyword) if !std::ptr::eq(schema, self.root) => {
+                Err(format!("{keyword} is supported only at the top of a schema"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn target(&self, reference: &str) -> Result<&'a Value, String> {
         // An escape could make the validator read another place than the one counted here.
         let pointer = reference.strip_prefix('#').filter(|pointer| !pointer.contains('%'));
+        // A validator takes up each `$id` on the pointer's way.
+        let way =
+            pointer.into_iter().flat_map(|all| all.match_indices('/').map(|(end, _)| &all[..end]));
+        way.map_while(|start| self.root.pointer(start))
+            .try_for_each(|passed| self.check_base(passed))?;
         pointer.and_then(|pointer| self.root.pointer(pointer)).ok_or_else(|| {
             format!(
                 "$ref {} is no place in this schema; nothing is fetched from a file or a \
@@ -132,4 +165,10 @@ impl<'a> Walk<'a> {
             )
         })
     }
+}
+
+/// Whether an `enum` has only strings or only integers, beside null.
+fn is_a_set(choices: &[Value]) -> bool {
+    let all = |is_kind: fn(&Value) -> bool| choices.iter().all(|it| it.is_null() || is_kind(it));
+    all(Value::is_string) || all(Value::is_i64)
 }

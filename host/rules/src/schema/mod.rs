@@ -20,8 +20,13 @@ pub(crate) struct Schema {
 }
 
 impl Schema {
-    pub(crate) fn compile(schema: &Value) -> Result<Self, String> {
-        let branches = cost::check(schema)?;
+    /// `manifest_patterns` counts the patterns of all schemas so far.
+    pub(crate) fn compile(schema: &Value, manifest_patterns: &mut usize) -> Result<Self, String> {
+        let cost::Cost { branches, patterns } = cost::check(schema)?;
+        *manifest_patterns += patterns;
+        if *manifest_patterns > limits::SCHEMA_PATTERNS {
+            return Err(format!("the manifest has over {} patterns", limits::SCHEMA_PATTERNS));
+        }
         // This engine runs in linear time; it refuses look-around and back-references.
         let patterns = PatternOptions::regex().size_limit(PATTERN_BYTES);
         let options = jsonschema::options().offline().with_pattern_options(patterns);

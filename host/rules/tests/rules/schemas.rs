@@ -98,6 +98,33 @@ fn references_cannot_multiply_the_work() {
 }
 
 #[test]
+fn a_base_cannot_change_below_the_top() {
+    let inner = json!({"$id": "urn:x:a", "$defs": {"b": {"$ref": "#/$defs/c"}, "c": false}});
+    let passing = json!({"$ref": "#/$defs/a/$defs/b", "$defs": {"a": inner, "c": true}});
+    for schema in [passing, json!({"items": inner})] {
+        assert_says(check(schema, "1"), "$id is supported only at the top");
+    }
+    let harmless =
+        json!({"$id": "urn:x:a", "properties": {"id": {}, "b": {"$ref": "#/properties/id"}}});
+    assert_eq!(check(harmless, "1"), Ok(()));
+}
+
+#[test]
+fn long_lists_and_many_patterns_are_refused() {
+    let floats: Vec<f64> = (0..2000).map(|n| f64::from(n) + 0.5).collect();
+    assert_says(check(json!({"enum": floats}), "1"), "over 2000 subschemas");
+    assert_eq!(check(json!({"enum": Vec::from_iter(0..20_000)}), "1"), Ok(()));
+
+    let named =
+        |count, each: Value| Map::from_iter((0..count).map(|n| (format!("a{n}"), each.clone())));
+    let dependent = json!({"dependentRequired": named(2000, json!([]))});
+    assert_says(check(dependent, "1"), "over 2000 subschemas");
+    assert_eq!(check(json!({"patternProperties": named(200, json!(true))}), "1"), Ok(()));
+    let one_more = json!({"patternProperties": named(200, json!(true)), "pattern": "b"});
+    assert_says(check(one_more, "1"), "over 200 patterns");
+}
+
+#[test]
 fn locating_an_error_takes_bounded_memory() {
     let schema = json!({"anyOf": vec![json!({"items": {"type": "string"}}); 900]});
     assert_says(check(schema, &json!(vec![1; 30_000]).to_string()), "too large to say where");
