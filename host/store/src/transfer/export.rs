@@ -94,7 +94,7 @@ impl Store {
             extension: Some(release.manifest().full_name()),
             extension_version: Some(release.manifest().version.clone()),
             exported_at: Some(now),
-            secrets: derivation,
+            secrets: derivation.filter(|_| export.secrets.is_some()),
         })?;
         Ok(export)
     }
