@@ -26,6 +26,7 @@ use crate::{
     Store,
     commit::{Author, Failure, Outcome},
     error::internal,
+    sweep::STALE_READ_MARGIN,
 };
 use cache::Cell;
 
@@ -44,8 +45,11 @@ pub struct Scope {
 }
 
 /// An operation that the install's state and the rate limits have let in.
+#[derive(Clone)]
 struct Admitted {
     binding: Arc<Binding>,
+    /// The binding was current at this time.
+    at: Instant,
     deadline: Instant,
 }
 
@@ -85,8 +89,22 @@ impl Scope {
     }
 
     async fn enter(&self) -> Result<Admitted, Error> {
-        let deadline = Instant::now() + self.store.db().deadline();
-        Ok(Admitted { binding: self.current().await?, deadline })
+        let at = Instant::now();
+        Ok(Admitted {
+            binding: self.current().await?,
+            at,
+            deadline: at + self.store.db().deadline(),
+        })
+    }
+
+    /// Admits a read again if it was so slow that an import or an upgrade may have deleted its rows.
+    async fn overtaken(&self, read: &Admitted) -> Result<Option<Admitted>, Error> {
+        if read.at.elapsed() < STALE_READ_MARGIN / 2 {
+            return Ok(None);
+        }
+        let again =
+            Admitted { deadline: read.deadline, ..Box::pin(read.within(self.enter())).await? };
+        Ok((again.binding.generation != read.binding.generation).then_some(again))
     }
 
     async fn admit(&self) -> Result<Admitted, Error> {
@@ -108,19 +126,25 @@ impl Scope {
     /// Reads the rows that `plan` names, from one snapshot.
     pub(crate) async fn read(
         &self,
-        plan: impl FnOnce(&Policy) -> Result<Vec<Address>, Error>,
+        plan: impl Fn(&Policy) -> Result<Vec<Address>, Error>,
     ) -> Result<Vec<Option<Record>>, Error> {
         self.read_admitted(self.admit().await?, plan).await
     }
 
     async fn read_admitted(
         &self,
-        admitted: Admitted,
-        plan: impl FnOnce(&Policy) -> Result<Vec<Address>, Error>,
+        mut admitted: Admitted,
+        plan: impl Fn(&Policy) -> Result<Vec<Address>, Error>,
     ) -> Result<Vec<Option<Record>>, Error> {
-        let addresses = plan(self.policy(&admitted.binding))?;
-        let read = self.store.0.reader.get(admitted.binding.place, addresses);
-        let (addresses, found) = admitted.within(read).await?;
+        let (addresses, found) = loop {
+            let addresses = plan(self.policy(&admitted.binding))?;
+            let read = self.store.0.reader.get(admitted.binding.place, addresses);
+            let answer = admitted.within(read).await?;
+            match self.overtaken(&admitted).await? {
+                Some(again) => admitted = again,
+                None => break answer,
+            }
+        };
         let mut expired = Vec::new();
         let live = addresses.into_iter().zip(found).map(|(address, found)| {
             let found = found?;
@@ -145,7 +169,7 @@ impl Scope {
 
     async fn read_one(
         &self,
-        plan: impl FnOnce(&Policy) -> Result<Address, Error>,
+        plan: impl Fn(&Policy) -> Result<Address, Error>,
     ) -> Result<Option<Record>, Error> {
         Ok(self.read(|policy| Ok(vec![plan(policy)?])).await?.pop().flatten())
     }
@@ -153,16 +177,24 @@ impl Scope {
     async fn page(
         &self,
         admitted: &Admitted,
-        plan: impl FnOnce(&Policy) -> Result<Listing, Error>,
+        plan: impl Fn(&Policy) -> Result<Listing, Error>,
     ) -> Result<Page, Error> {
-        let listing = plan(self.policy(&admitted.binding))?;
-        admitted.within(Box::pin(self.store.0.reader.page(admitted.binding.place, listing))).await
+        let mut admitted = admitted.clone();
+        loop {
+            let listing = plan(self.policy(&admitted.binding))?;
+            let read = Box::pin(self.store.0.reader.page(admitted.binding.place, listing));
+            let page = admitted.within(read).await?;
+            match self.overtaken(&admitted).await? {
+                Some(again) => admitted = again,
+                None => return Ok(page),
+            }
+        }
     }
 
     /// Applies the writes that `plan` makes. If the install has changed, it plans again.
     async fn commit(
         &self,
-        Admitted { mut binding, deadline }: Admitted,
+        Admitted { mut binding, deadline, .. }: Admitted,
         mut plan: impl FnMut(&Policy) -> Result<Vec<Write>, StepError>,
     ) -> Result<Vec<Outcome>, StepError> {
         loop {

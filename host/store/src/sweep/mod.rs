@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 pub(crate) use expiry::reclaim;
 pub(crate) use job::Job;
-pub(crate) use teardown::after_stale_reads;
+pub(crate) use teardown::{STALE_READ_MARGIN, after_stale_reads};
 
 use crate::{
     AdminError, Store,

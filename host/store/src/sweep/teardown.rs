@@ -1,6 +1,8 @@
 //! Deleting the rows of removed installs, of other epochs and of dropped spaces.
 //! The install's row says what is left to do, so a teardown is safe to repeat and to cut short.
 
+use std::time::Duration;
+
 use cubbyhole_rules::{
     Timestamp,
     engine::{Change, Space},
@@ -16,10 +18,12 @@ use crate::{
     rows::{self, Place},
 };
 
+/// Half is for the commit, and half for a read that is under way.
+pub(crate) const STALE_READ_MARGIN: Duration = Duration::from_millis(100);
+
 /// The time from which no runner reads by what it knew before this transaction.
 pub(crate) async fn after_stale_reads(conn: &mut Conn) -> DbResult<Timestamp> {
-    // The margin is for the commit.
-    Ok(Timestamp(conn.now().await?.0 + FRESH_FOR.as_millis() as i64 + 100))
+    Ok(Timestamp(conn.now().await?.0 + (FRESH_FOR + STALE_READ_MARGIN).as_millis() as i64))
 }
 
 impl Store {

@@ -3,8 +3,8 @@ use std::{
     time::Duration,
 };
 
-use cubbyhole_rules::{Expiry, Guard, Put, Quota};
-use cubbyhole_store::{AdminError, ExportOptions, ImportOptions};
+use cubbyhole_rules::{Expiry, Guard, ListQuery, Put, Quota};
+use cubbyhole_store::{AdminError, ExportOptions, ImportOptions, Store};
 use cubbyhole_testkit::{Backend, Database, eventually, mutations, on_both};
 
 use crate::world::*;
@@ -13,6 +13,7 @@ on_both!(
     an_export_moves_whole_to_the_other_database_and_master_key,
     a_bad_file_is_named_by_its_line_and_changes_nothing,
     an_export_is_one_snapshot,
+    a_list_that_waits_through_an_import_sees_the_new_rows,
     an_import_shows_all_at_once_and_a_stalled_one_is_swept_away,
 );
 
@@ -68,6 +69,26 @@ pub async fn moves_whole(from: &World, to: &World) {
     to.replace(&target, &without, Some("open sesame")).await.unwrap();
     assert_eq!(target.secret("api").await.unwrap().unwrap(), b"hunter2");
     to.assert_books_balance().await;
+}
+
+async fn a_list_that_waits_through_an_import_sees_the_new_rows(backend: Backend) {
+    let world = World::new(backend).await;
+    let scope = world.install("acme/desk").await;
+    put(&scope, "k", "1").await;
+    let export = world.export(&scope, None).await;
+    let mut narrow = options(&world.database, KEY);
+    narrow.connections = 1;
+    let runner = Store::open(narrow).await.unwrap();
+    let there = runner.scope(scope.install_id()).await.unwrap().unwrap();
+    let only_connection =
+        runner.export(scope.install_id(), ExportOptions::default()).await.unwrap();
+
+    let (everything, import) = (ListQuery::default(), async {
+        world.replace(&scope, &export, None).await.unwrap();
+        drop(only_connection);
+    });
+    let (page, ()) = tokio::join!(there.list("notes", &everything), import);
+    assert_eq!(page.unwrap().items.len(), 1);
 }
 
 async fn a_bad_file_is_named_by_its_line_and_changes_nothing(backend: Backend) {
