@@ -168,6 +168,14 @@ async fn raw_bytes_cross_the_sandbox_unchanged() {
 }
 
 #[tokio::test]
+async fn a_float_comes_back_to_its_last_bit() {
+    let user = Installed::sdk_user(Backend::Sqlite).await;
+    for number in (1..100).map(|n| f64::from(n).sqrt() * 7.3) {
+        assert_eq!(user.call("keep", json!(number)).await, number);
+    }
+}
+
+#[tokio::test]
 async fn a_panic_under_the_sdk_shows_its_message_and_place() {
     let user = Installed::sdk_user(Backend::Sqlite).await;
     let message = user.call_bytes("panic", b"").await.unwrap_err().to_string();

@@ -19,6 +19,13 @@ impl SdkUser {
         Ok(old.unwrap_or_default())
     }
 
+    /// Stores its input, and reads it back.
+    fn keep(number: f64) -> Result<Option<f64>> {
+        let numbers = Namespace::new("default");
+        numbers.put("number", &number)?;
+        numbers.get("number")
+    }
+
     fn panic() {
         panic!("the kettle is empty");
     }
