@@ -76,6 +76,9 @@ impl Keyring {
             let folder = File::open(folder_of(&path))?;
             folder.lock()?;
             let keys = Zeroizing::new(format!("{}{}", *new_key(), *read_text(&path)?));
+            if keys.len() as u64 >= FILE_BYTES {
+                return Err(io::Error::other("it is full; take out old keys that no backup needs"));
+            }
             publish(&path, &keys, |from, to| fs::rename(from, to))
         };
         add().map(|()| true).map_err(|cause| AdminError::Setup(about(path, cause)))

@@ -104,4 +104,8 @@ async fn a_key_file_is_made_for_its_owner_alone_and_rotates_under_a_running_stor
         on(&world.runner(&first).await, &scope).await.secret("api").await,
         "does not decrypt",
     );
+
+    std::fs::write(&path, std::fs::read_to_string(&path).unwrap().repeat(504)).unwrap();
+    assert_says(open(MasterKey::File(path)).await.unwrap().rotate_master_key().await, "it is full");
+    assert_eq!(serving.secret("api").await.unwrap().unwrap(), b"hunter2");
 }
