@@ -227,7 +227,9 @@ impl Scope {
         let (mut admitted, mut cursor) = (self.admit().await?, None);
         loop {
             let page = self
-                .page(&admitted, |policy| policy.keys_with_prefix(namespace, prefix, cursor))
+                .page(&admitted, |policy| {
+                    policy.keys_with_prefix(namespace, prefix, cursor.clone())
+                })
                 .await?;
             let plan = |policy: &Policy| {
                 let space = policy.open(namespace)?;

@@ -75,7 +75,9 @@ fn run(function: &str, input: &str) -> Result<String, String> {
             let path = request.set_path_with_query(Some(&format!("/{word}"))).is_ok();
             let header = http::Fields::new().append("x-long", word.as_bytes()).is_ok();
             let method = request.set_method(&http::Method::Other(word)).is_ok();
-            return Ok(format!("method {method}, authority {authority}, path {path}, header {header}"));
+            return Ok(format!(
+                "method {method}, authority {authority}, path {path}, header {header}"
+            ));
         }
         _ => return Err(format!("there is no function `{function}`")),
     }
