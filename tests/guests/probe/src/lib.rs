@@ -73,7 +73,9 @@ fn run(function: &str, input: &str) -> Result<String, String> {
             let word = "a".repeat(number(0));
             let authority = request.set_authority(Some(&word)).is_ok();
             let path = request.set_path_with_query(Some(&format!("/{word}"))).is_ok();
-            let header = http::Fields::new().append("x-long", word.as_bytes()).is_ok();
+            let header = http::Fields::new()
+                .append(&"x-long".to_owned(), &word.clone().into_bytes())
+                .is_ok();
             let method = request.set_method(&http::Method::Other(word)).is_ok();
             return Ok(format!(
                 "method {method}, authority {authority}, path {path}, header {header}"
