@@ -55,6 +55,7 @@ impl CallError {
             Self::Limit(Limit::Stack(_)) => "stack-limit",
             Self::Limit(Limit::Handles(_)) => "handle-limit",
             Self::Limit(Limit::Arguments(_)) => "argument-limit",
+            Self::Limit(Limit::Headers(_)) => "header-limit",
             Self::Limit(Limit::Output(_)) => "output-limit",
             Self::Limit(Limit::Log(_)) => "log-limit",
             Self::Unloadable(_) => "unloadable",
@@ -129,6 +130,9 @@ pub enum Limit {
     /// Bytes passed to one imported function.
     #[error("the limit of {} on the arguments of an imported function", Size(*.0))]
     Arguments(usize),
+    /// Bytes in the headers or trailers of one HTTP message.
+    #[error("the limit of {} on the headers of an HTTP message", Size(*.0))]
+    Headers(usize),
     /// Bytes of output.
     #[error("its output limit of {}", Size(*.0))]
     Output(usize),

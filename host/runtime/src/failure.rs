@@ -5,6 +5,7 @@ use wasmtime::{
     FrameInfo, PoolConcurrencyLimitError, WasmBacktrace, component::ResourceTableError,
 };
 use wasmtime_wasi::I32Exit;
+use wasmtime_wasi_http::FieldMapError;
 
 use crate::{Busy, CallError, Limit, Trap, error::internal, limits, output::cut};
 
@@ -37,6 +38,8 @@ pub(crate) fn explain(error: &wasmtime::Error, last_words: Option<LastWords>) ->
         return CallError::Limit(Limit::Stack(limits::STACK_BYTES));
     } else if let Some(ResourceTableError::Full) = error.downcast_ref() {
         return CallError::Limit(Limit::Handles(limits::HANDLES));
+    } else if let Some(FieldMapError::TotalSizeTooBig) = error.downcast_ref() {
+        return CallError::Limit(Limit::Headers(limits::FIELD_BYTES));
     } else if cause.contains(HANDLES_EXHAUSTED) {
         return CallError::Limit(Limit::Handles(limits::COMPONENT_HANDLES));
     } else if cause.contains(FUEL_EXHAUSTED) {

@@ -73,7 +73,7 @@ mod tests {
             r#"
             package = {{ name = "a", license = "Apache-2.0" }}
             [dependencies]
-            serde_json = {{ version = "1", features = ["raw_value", "std"], optional = true }}
+            serde_json = {{ version = "1", features = ["float_roundtrip", "raw_value", "std"], optional = true }}
             [target.'cfg(unix)'.dependencies]
             thiserror.version = "2"
             cubbyhole-rules = {{ path = "../cubbyhole-rules", version = "={}" }}

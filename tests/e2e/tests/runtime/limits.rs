@@ -135,7 +135,8 @@ async fn a_request_cannot_hold_long_strings_in_the_host() {
     assert_eq!(attempt("20").await, "method true, authority true, path true, header true");
     assert_eq!(attempt("2000").await, "method false, authority false, path true, header true");
     assert_eq!(attempt("20000").await, "method false, authority false, path false, header true");
-    assert_eq!(attempt("70000").await, "method false, authority false, path false, header false");
+    let limit = Limit::Headers(64 * 1024);
+    stopped(&host, "long-request", "70000", limit, "64 KiB on the headers").await;
 }
 
 #[tokio::test]
