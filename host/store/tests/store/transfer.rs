@@ -64,7 +64,7 @@ pub async fn moves_whole(from: &World, to: &World) {
     assert_eq!(get(&target, "extra").await, None);
     assert_eq!(target.secret("api").await.unwrap().unwrap(), b"hunter2");
     // So does one that was asked for secrets and found none.
-    source.delete_secret("api").await.unwrap();
+    source.as_operator().delete_secret("api").await.unwrap();
     let without = from.export(&source, Some("open sesame")).await;
     to.replace(&target, &without, Some("open sesame")).await.unwrap();
     assert_eq!(target.secret("api").await.unwrap().unwrap(), b"hunter2");
