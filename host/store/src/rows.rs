@@ -236,6 +236,16 @@ impl<'a> Changes<'a> {
             );
             conn.with_table(&sql, record_columns(&self.puts)).await?;
         }
+        if conn.dialect() == Dialect::Sqlite && !self.deletes.is_empty() {
+            let sql = format!(
+                "DELETE FROM cubbyhole.records WHERE rowid IN
+                 (SELECT r.rowid FROM GIVEN CROSS JOIN cubbyhole.records r ON {AT_GIVEN})"
+            );
+            return conn
+                .with_table(&sql, address_columns(self.deletes.into_iter()))
+                .await
+                .map(drop);
+        }
         let sql =
             format!("DELETE FROM cubbyhole.records AS r WHERE {IN_SPACE} AND r.key IN_LIST($5)");
         for ((place, space), keys) in by_space(self.deletes) {

@@ -7,7 +7,7 @@ use cubbyhole_rules::{
 use uuid::Uuid;
 
 use crate::{
-    db::{Conn, DbResult, Row, params},
+    db::{Conn, DbResult, Dialect, Row, params},
     rows::{FOOTPRINT, Place},
 };
 
@@ -64,6 +64,47 @@ pub(crate) async fn free_tenant_usage(
 pub(crate) async fn set_install_usage(conn: &mut Conn, place: Place, json: &str) -> DbResult<()> {
     let sql = "UPDATE cubbyhole.installs SET usage = $3 WHERE tenant_id = $1 AND install_id = $2";
     conn.execute(sql, params![place.tenant, place.install, json]).await
+}
+
+/// The new totals of a commit group.
+#[derive(Default)]
+pub(crate) struct Totals<'a> {
+    /// Each install's [`Usage`], as JSON.
+    pub(crate) installs: Vec<(Place, &'a str)>,
+    pub(crate) tenants: Vec<(Uuid, Amount)>,
+}
+
+impl Totals<'_> {
+    /// Stores them. On SQLite a group spans tenants, and a statement for each would hold up all.
+    pub(crate) async fn store(self, conn: &mut Conn) -> DbResult<()> {
+        let Self { installs, tenants } = self;
+        if conn.dialect() != Dialect::Sqlite || installs.len() <= 1 {
+            for (place, json) in installs {
+                set_install_usage(conn, place, json).await?;
+            }
+            for (tenant, used) in tenants {
+                set_tenant_usage(conn, tenant, used).await?;
+            }
+            return Ok(());
+        }
+        let sql = "UPDATE cubbyhole.installs AS i SET usage = given.usage FROM GIVEN
+                   WHERE i.tenant_id = given.tenant_id AND i.install_id = given.install_id";
+        let columns = vec![
+            ("tenant_id", installs.iter().map(|(place, _)| place.tenant).collect()),
+            ("install_id", installs.iter().map(|(place, _)| place.install).collect()),
+            ("usage", installs.iter().map(|(_, json)| *json).collect()),
+        ];
+        conn.with_table(sql, columns).await?;
+        let sql = "UPDATE cubbyhole.tenant_usage AS t
+                   SET used_keys = given.keys, used_bytes = given.bytes
+                   FROM GIVEN WHERE t.tenant_id = given.tenant_id";
+        let columns = vec![
+            ("tenant_id", tenants.iter().map(|(tenant, _)| *tenant).collect()),
+            ("keys", tenants.iter().map(|(_, used)| used.keys).collect()),
+            ("bytes", tenants.iter().map(|(_, used)| used.bytes).collect()),
+        ];
+        conn.with_table(sql, columns).await.map(drop)
+    }
 }
 
 pub(crate) async fn install_usage(conn: &mut Conn, place: Place) -> DbResult<Usage> {

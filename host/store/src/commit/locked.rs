@@ -12,7 +12,7 @@ use super::{
     batch::{self, BOOKS, Batch, Books, Decision, Snapshot},
 };
 use crate::{
-    catalog::ledger,
+    catalog::ledger::{self, Totals},
     db::{Conn, DbResult, Dialect, Param, params},
     rows::{self, Changes},
     sweep,
@@ -124,19 +124,18 @@ async fn make_room(conn: &mut Conn, decision: &Decision, now: Timestamp) -> DbRe
 }
 
 async fn store(conn: &mut Conn, decisions: &[Option<Decision>]) -> DbResult<()> {
-    let mut changes = Changes::default();
+    let (mut changes, mut totals) = (Changes::default(), Totals::default());
     for decision in decisions.iter().flatten() {
         let mut counted = None;
         for install in &decision.installs {
             changes.add(install.place, &install.changes);
             if let Some(usage) = &install.usage {
-                ledger::set_install_usage(conn, install.place, usage).await?;
+                totals.installs.push((install.place, usage));
                 counted = Some(install.place.tenant);
             }
         }
-        if let Some(tenant) = counted {
-            ledger::set_tenant_usage(conn, tenant, decision.used).await?;
-        }
+        totals.tenants.extend(counted.map(|tenant| (tenant, decision.used)));
     }
+    totals.store(conn).await?;
     changes.store(conn).await
 }

@@ -14,6 +14,7 @@ use crate::world::*;
 on_both!(
     one_write_that_fails_or_leaves_does_not_touch_the_rest_of_its_group,
     a_write_that_the_database_refuses_fails_alone_and_tells_nothing,
+    a_group_of_many_installs_keeps_their_rows_and_totals_apart,
     runners_that_race_lose_no_increment,
     closing_waits_for_queued_writes,
     independent_writes_apply_in_order,
@@ -92,6 +93,26 @@ async fn a_write_that_the_database_refuses_fails_alone_and_tells_nothing(backend
         }
     }
     assert_eq!(world.rows().await, 39);
+    world.assert_books_balance().await;
+}
+
+async fn a_group_of_many_installs_keeps_their_rows_and_totals_apart(backend: Backend) {
+    let world = World::new(backend).await;
+    let mut scopes = Vec::new();
+    for tenant in 0..5 {
+        for path in [format!("t{tenant}/desk"), format!("t{tenant}/second")] {
+            scopes.push(world.install(&path).await);
+        }
+    }
+    let numbered = || scopes.iter().enumerate();
+    join_all(numbered().map(async |(n, scope)| put(scope, "k", &"1".repeat(n + 1)).await)).await;
+    world.assert_books_balance().await;
+
+    let deletes = scopes.iter().step_by(3).map(|scope| scope.delete("notes", "k", Guard::None));
+    assert!(join_all(deletes).await.iter().all(|outcome| *outcome == Ok(Ok(true))));
+    for (n, scope) in numbered() {
+        assert_eq!(get(scope, "k").await, (n % 3 != 0).then(|| "1".repeat(n + 1)));
+    }
     world.assert_books_balance().await;
 }
 
