@@ -32,8 +32,18 @@ pub(crate) async fn let_callers_return(answered: usize) {
 pub(crate) struct Shape {
     pub(crate) lanes: usize,
     pub(crate) tenants_per_group: usize,
+    /// If set, a group that has this many keys ends at one lane's share of those that wait.
+    pub(crate) shares_from: Option<u64>,
     /// Whether a tenant's next jobs wait until [`FairQueue::release`].
     pub(crate) is_exclusive: bool,
+}
+
+impl Shape {
+    fn narrow(self, bound: Amount, waiting: Amount) -> Amount {
+        let Some(least) = self.shares_from else { return bound };
+        let share = (waiting.keys / self.lanes as u64).max(least);
+        Amount { keys: bound.keys.min(share), ..bound }
+    }
 }
 
 pub(crate) struct FairQueue<J> {
@@ -98,11 +108,12 @@ impl<J> FairQueue<J> {
         state.is_lane_coming = false;
         let mut group = Vec::new();
         let mut taken = Amount::default();
+        let [full_turn, full_group] = [TURN, GROUP].map(|full| self.shape.narrow(full, state.load));
         for _ in 0..state.ready.len().min(self.shape.tenants_per_group) {
             let Some(tenant) = state.ready.pop_front() else { break };
             let Some(line) = state.lines.get_mut(&tenant) else { continue };
             let (mut jobs, mut turn) = (Vec::new(), Amount::default());
-            while !reaches(turn, TURN)
+            while !reaches(turn, full_turn)
                 && let Some((job, load)) = line.jobs.pop_front()
             {
                 jobs.push(job);
@@ -114,7 +125,7 @@ impl<J> FairQueue<J> {
             if !self.shape.is_exclusive {
                 state.requeue(tenant);
             }
-            if reaches(taken, GROUP) {
+            if reaches(taken, full_group) {
                 break;
             }
         }
@@ -164,8 +175,23 @@ mod tests {
     const FLOOD: Uuid = Uuid::from_u128(1);
     const QUIET: Uuid = Uuid::from_u128(2);
 
+    const ONE_LANE: Shape =
+        Shape { lanes: 1, tenants_per_group: usize::MAX, shares_from: None, is_exclusive: true };
+
     fn queue() -> FairQueue<u64> {
-        FairQueue::new(Shape { lanes: 1, tenants_per_group: usize::MAX, is_exclusive: true })
+        FairQueue::new(ONE_LANE)
+    }
+
+    #[test]
+    fn lanes_share_what_waits_in_groups_that_grow_with_it() {
+        for (waiting, first_group) in [(5, 5), (20, 10), (90, 30), (3000, GROUP.keys)] {
+            let queue = FairQueue::new(Shape { lanes: 3, shares_from: Some(10), ..ONE_LANE });
+            for job in 0..waiting {
+                assert!(queue.push(Uuid::from_u128(job), job, ONE).is_ok());
+            }
+            let (group, another) = queue.take();
+            assert_eq!((group.len() as u64, another.is_some()), (first_group, waiting > 10));
+        }
     }
 
     #[test]

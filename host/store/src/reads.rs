@@ -35,9 +35,12 @@ impl Reader {
     pub(crate) fn new(db: Db) -> Arc<Self> {
         let (lanes, tenants_per_group) = match db.dialect() {
             Dialect::Citus => (db.connections(), 1),
-            _ => (2, usize::MAX),
+            _ => (3, usize::MAX),
         };
-        let queue = FairQueue::new(Shape { lanes, tenants_per_group, is_exclusive: false });
+        // In one large group, the database and the callers would each idle while the other works.
+        let shares_from = Some(20);
+        let queue =
+            FairQueue::new(Shape { lanes, tenants_per_group, shares_from, is_exclusive: false });
         Arc::new(Self { db, queue, alone: Semaphore::new(1) })
     }
 

@@ -47,8 +47,12 @@ impl Drop for Turn {
 impl Writer {
     pub(crate) fn new(db: Db, observer: Option<Arc<dyn Observer>>) -> Arc<Self> {
         let lanes = if db.dialect() == Dialect::Sqlite { 1 } else { 2 };
-        let queue =
-            FairQueue::new(Shape { lanes, tenants_per_group: usize::MAX, is_exclusive: true });
+        let queue = FairQueue::new(Shape {
+            lanes,
+            tenants_per_group: usize::MAX,
+            shares_from: None,
+            is_exclusive: true,
+        });
         Arc::new(Self {
             db,
             queue,
