@@ -16,7 +16,7 @@ pub struct StoreOptions {
     /// How long an operation may take. Five seconds by default.
     pub deadline: Duration,
     /// Connections for lists and the catalog, and as many again for tenants whose writes wait
-    /// for a lock. Grouped reads and writes take six more, or on Citus as many again and
+    /// for a lock. Grouped reads and writes take seven more, or on Citus as many again and
     /// two. Eight by default.
     pub connections: usize,
     /// What secrets are encrypted with.
