@@ -71,6 +71,27 @@ impl wasi::exports::http::incoming_handler::Guest for Component {
                     sleep();
                 });
             }
+            "/trap-on-cue" => {
+                return respond(out, 200, &[], |body| {
+                    // More than a proxy holds back.
+                    write(body, &[b'.'; 64 * 1024]);
+                    while !store::open("").and_then(|bucket| bucket.exists("cue")).unwrap() {
+                        std::thread::sleep(Duration::from_millis(20));
+                    }
+                    panic!("that was the cue");
+                });
+            }
+            "/trailers" => {
+                let names = parameter("names").unwrap_or_default();
+                let declared = Fields::from_list(&[("trailer".into(), names.into())]).unwrap();
+                let response = OutgoingResponse::new(declared);
+                let body = response.body().unwrap();
+                ResponseOutparam::set(out, Ok(response));
+                let trailers: Vec<_> =
+                    names.split(',').map(|name| (name.into(), "late".into())).collect();
+                let trailers = Fields::from_list(&trailers).unwrap();
+                return OutgoingBody::finish(body, Some(trailers)).unwrap();
+            }
             "/forget-body" => {
                 let response = OutgoingResponse::new(Fields::new());
                 std::mem::forget(response.body());
