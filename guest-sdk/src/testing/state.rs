@@ -53,7 +53,7 @@ impl Tenant {
     /// Adds an install with all that its manifest asks for, and answers its index.
     pub(super) fn install(&mut self, manifest: Manifest) -> usize {
         let terms = Terms { grants: manifest.capabilities.clone(), ..Terms::default() };
-        let blueprint = Blueprint::new(manifest).unwrap_or_else(|error| panic!("{error}"));
+        let blueprint = Blueprint::new(manifest);
         self.installs.push(InstallState {
             id: random().to_string(),
             blueprint: Arc::new(blueprint),

@@ -43,10 +43,18 @@ pub const SECRETS: usize = 1000;
 pub const ALLOWED_HOSTS: usize = 64;
 /// Bytes in a manifest, with its schemas.
 pub const MANIFEST_BYTES: usize = MIB;
-/// Subschemas in a schema, counting each again wherever a `$ref` leads to it.
-pub(crate) const SCHEMA_NODES: usize = 2000;
+/// Steps to check one write against its schemas, or to compile all schemas of a manifest.
+pub(crate) const SCHEMA_STEPS: u64 = 1_000_000_000;
+/// Steps to check the result of an increment.
+pub(crate) const COUNTER_SCHEMA_STEPS: u64 = 30_000;
+/// Subschemas that a check is inside at once.
+pub(crate) const SCHEMA_DEPTH: usize = 800;
 /// Regular expressions in all schemas of a manifest.
 pub(crate) const SCHEMA_PATTERNS: usize = 200;
+/// Bytes that a pattern compiles to, beyond what its plain text takes.
+pub(crate) const PATTERN_BYTES: usize = MIB;
+/// Look-aheads and look-behinds in a pattern.
+pub(crate) const PATTERN_LOOK_AROUNDS: usize = 32;
 /// An install's quota of keys, unless the operator sets another.
 pub const INSTALL_KEYS: u64 = 1_000_000;
 /// An install's quota of bytes, unless the operator sets another.

@@ -29,6 +29,7 @@ mod commit;
 mod db;
 mod error;
 mod migrate;
+mod offload;
 mod options;
 #[cfg(test)]
 mod plans;

@@ -7,10 +7,14 @@ use cubbyhole_rules::{
     Amount, Error, Page,
     engine::{Address, Listing, Need},
 };
-use tokio::sync::{Semaphore, oneshot};
+use tokio::{
+    sync::{Semaphore, oneshot},
+    task::spawn_blocking,
+};
 
 use crate::{
-    db::{Db, DbResult, Dialect},
+    db::{Db, DbError, DbResult, Dialect},
+    offload::INLINE_JSON_BYTES,
     queue::{self, FairQueue, Shape, StartLane},
     rows::{self, Found, Place, Wanted},
 };
@@ -69,7 +73,18 @@ impl Reader {
         }
         while let Some(need) = listing.need() {
             match need {
-                Need::Scan(scan) => listing.scanned(rows::scan(&mut conn, place, &scan).await?),
+                Need::Scan(scan) => {
+                    let rows = rows::scan(&mut conn, place, &scan).await?;
+                    if listing.bytes_to_parse(&rows) <= INLINE_JSON_BYTES {
+                        listing.scanned(rows);
+                        continue;
+                    }
+                    let filter = spawn_blocking(move || {
+                        listing.scanned(rows);
+                        listing
+                    });
+                    listing = filter.await.map_err(DbError::fault)?;
+                }
                 Need::Fetch(addresses) => {
                     let wanted: Vec<Wanted<'_>> = Wanted::whole(place, &addresses).collect();
                     let found = rows::get(&mut conn, &wanted).await?;

@@ -4,8 +4,8 @@ use cubbyhole_rules::Error;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
 
 use crate::{
-    AdminError, Observer, StoreOptions, catalog, commit::Writer, db::Db, migrate, reads::Reader,
-    scope::Scopes, secrets::Keyring,
+    AdminError, Observer, StoreOptions, catalog, commit::Writer, db::Db, migrate,
+    offload::TenantThreads, reads::Reader, scope::Scopes, secrets::Keyring,
 };
 
 /// An open database. Clones share its connections.
@@ -19,6 +19,7 @@ pub(crate) struct Shared {
     pub(crate) reader: Arc<Reader>,
     pub(crate) writer: Arc<Writer>,
     pub(crate) scopes: Scopes,
+    pub(crate) tenant_threads: TenantThreads,
     pub(crate) catalog: catalog::Caches,
     pub(crate) keyring: Keyring,
     pub(crate) runner_limit: Option<DefaultDirectRateLimiter>,
@@ -37,6 +38,7 @@ impl Store {
             writer: Writer::new(db.clone(), options.observer.clone()),
             db,
             scopes: Scopes::default(),
+            tenant_threads: TenantThreads::new(),
             catalog: catalog::Caches::default(),
             keyring,
             runner_limit: per_second.map(RateLimiter::direct),

@@ -1,22 +1,43 @@
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde_json::Value;
 
 use super::{Index, Space};
-use crate::{Error, Manifest, limits, manifest::Fault, schema::Schema, text};
+use crate::{
+    Error, Manifest, limits,
+    manifest::Fault,
+    schema::{Meter, Schema},
+    text,
+};
 
-/// A manifest with its schemas compiled. All installs of one version share it.
+/// A manifest, ready for use. All installs of one version share it.
 #[derive(Debug)]
 pub struct Blueprint {
     pub(super) manifest: Manifest,
-    pub(super) namespaces: BTreeMap<String, (Space, Option<Schema>)>,
-    pub(super) settings: BTreeMap<String, Option<Schema>>,
-    pub(super) objects: BTreeMap<String, (Space, Option<Schema>)>,
+    pub(super) namespaces: BTreeMap<String, (Space, Option<Arc<Schema>>)>,
+    pub(super) settings: BTreeMap<String, Option<Arc<Schema>>>,
+    pub(super) objects: BTreeMap<String, (Space, Option<Arc<Schema>>)>,
 }
 
 impl Blueprint {
-    pub fn new(manifest: Manifest) -> Result<Self, Error> {
-        Ok(Self::compile(manifest)?)
+    /// For a manifest that has passed [`Manifest::check`].
+    pub fn new(manifest: Manifest) -> Self {
+        let schema = |source: Option<&Value>| source.map(|source| Arc::new(Schema::new(source)));
+        let namespaces = manifest.namespace_names().map(|name| {
+            let source = manifest.namespaces.get(name).and_then(|spec| spec.schema.as_ref());
+            (name.to_owned(), (Space::named(name), schema(source)))
+        });
+        let settings = manifest.settings.iter();
+        let settings = settings.map(|(name, spec)| (name.clone(), schema(spec.schema.as_ref())));
+        let objects = manifest.objects.iter().map(|(name, spec)| {
+            (name.clone(), (Space::objects(name), schema(spec.schema.as_ref())))
+        });
+        Self {
+            namespaces: namespaces.collect(),
+            settings: settings.collect(),
+            objects: objects.collect(),
+            manifest,
+        }
     }
 
     pub fn manifest(&self) -> &Manifest {
@@ -29,59 +50,44 @@ impl Blueprint {
         types.flat_map(|(name, spec)| spec.indexes.iter().map(|f| Index::new(name, f))).collect()
     }
 
-    pub(crate) fn compile(manifest: Manifest) -> Result<Self, Fault> {
-        let mut patterns = 0;
-        let mut compile = |table: &str, name: &str, schema: Option<&Value>| {
-            schema.map(|schema| Schema::compile(schema, &mut patterns)).transpose().map_err(
-                |cause| {
-                    let message = format!("the schema of {}: {cause}", text::quoted(name));
-                    Fault::new(&[table, name, "schema"], message)
-                },
-            )
-        };
-        let mut namespaces = BTreeMap::new();
-        for name in manifest.namespace_names() {
-            let schema = manifest.namespaces.get(name).and_then(|spec| spec.schema.as_ref());
-            let compiled = compile("namespaces", name, schema)?;
-            namespaces.insert(name.to_owned(), (Space::named(name), compiled));
+    /// Compiles every schema and checks every default, all under one meter.
+    pub(crate) fn check(&self) -> Result<(), Fault> {
+        let namespaces = self.namespaces.iter().map(|(name, (_, it))| ("namespaces", name, it));
+        let settings = self.settings.iter().map(|(name, it)| ("settings", name, it));
+        let objects = self.objects.iter().map(|(name, (_, it))| ("objects", name, it));
+        let (mut meter, mut patterns) = (Meter::full(), 0);
+        for (table, name, schema) in namespaces.chain(settings).chain(objects) {
+            let Some(schema) = schema else { continue };
+            let fault = |cause: String| {
+                let message = format!("the schema of {}: {cause}", text::quoted(name));
+                Fault::new(&[table, name, "schema"], message)
+            };
+            patterns += schema.compile(&mut meter).map_err(fault)?;
+            let most = limits::SCHEMA_PATTERNS;
+            if patterns > most {
+                return Err(fault(format!("the manifest has over {most} patterns")));
+            }
         }
-        let mut settings = BTreeMap::new();
-        for (name, spec) in &manifest.settings {
-            settings.insert(name.clone(), compile("settings", name, spec.schema.as_ref())?);
-        }
-        let mut objects = BTreeMap::new();
-        for (name, spec) in &manifest.objects {
-            let compiled = compile("objects", name, spec.schema.as_ref())?;
-            objects.insert(name.clone(), (Space::objects(name), compiled));
-        }
-        Ok(Self { manifest, namespaces, settings, objects })
+        self.settings.keys().try_for_each(|name| {
+            self.check_default(name, &mut meter).map_err(|cause| {
+                let message = format!("the default of `{name}`: {cause}");
+                Fault::new(&["settings", name, "default"], message)
+            })
+        })
     }
 
-    pub(crate) fn check_defaults(&self) -> Result<(), Fault> {
-        for name in self.settings.keys() {
-            let Some(default) = self.default_of(name) else { continue };
-            self.check_setting(name, default.as_bytes()).map_err(|cause| {
-                Fault::new(
-                    &["settings", name, "default"],
-                    format!("the default of `{name}`: {cause}"),
-                )
-            })?;
-        }
-        Ok(())
+    fn check_default(&self, setting: &str, meter: &mut Meter<'_>) -> Result<(), Error> {
+        let Some(default) = self.default_of(setting) else { return Ok(()) };
+        Error::check_size("value", default.len(), limits::VALUE_BYTES)?;
+        let Some(schema) = self.schema_of(setting) else { return Ok(()) };
+        Ok(schema.check(default.as_bytes(), meter)?)
     }
 
     pub(super) fn default_of(&self, setting: &str) -> Option<String> {
         self.manifest.settings.get(setting)?.default.as_ref().map(Value::to_string)
     }
 
-    pub(super) fn check_setting(&self, name: &str, value: &[u8]) -> Result<(), Error> {
-        Error::check_size("value", value.len(), limits::VALUE_BYTES)?;
-        if crate::json::parse(value).is_none() {
-            return Err(Error::invalid("a setting's value is JSON, so text needs double quotes"));
-        }
-        self.settings
-            .get(name)
-            .and_then(Option::as_ref)
-            .map_or(Ok(()), |schema| schema.check(value))
+    pub(super) fn schema_of(&self, setting: &str) -> Option<&Arc<Schema>> {
+        self.settings.get(setting)?.as_ref()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, btree_map::Entry};
 
-use super::{Address, Policy, Space, Usage, Write, footprint, write::Op};
+use super::{Address, Index, Meter, Policy, Space, Usage, Write, footprint, write::Op};
 use crate::{
     Action, Allowance, Amount, Conflict, Count, Error, Etag, Expiry, Guarded, Overdraft,
     QuotaLevel, QuotaUnit, Record, Stamp, StepConflict, StepError, StepResult, Timestamp,
@@ -112,6 +112,7 @@ impl Draft {
         tenant: &mut Allowance,
         new_etag: &mut impl FnMut() -> Etag,
     ) -> Verdict {
+        write.passes_schemas(&mut Meter::full())?;
         let mut attempt = Attempt::default();
         let mut results = Vec::with_capacity(write.ops.len());
         for (step, op) in write.ops.iter().enumerate() {
@@ -287,9 +288,8 @@ fn incremented(op: &Op, old: Option<&Record>, delta: i64) -> Result<i64, Error> 
     let sum = current
         .checked_add(delta)
         .ok_or_else(|| Error::Invalid(format!("the increment overflows: a counter is {range}")))?;
-    let namespace = op.blueprint.as_ref().and_then(|b| b.namespaces.get(op.address.space.as_str()));
-    if let Some((_, Some(schema))) = namespace {
-        schema.check(sum.to_string().as_bytes())?;
+    if let Some(schema) = &op.schema {
+        schema.check(sum.to_string().as_bytes(), &mut Meter::for_counter())?;
     }
     Ok(sum)
 }
@@ -299,12 +299,14 @@ fn index_changes(
     old: Option<&Record>,
     new: Option<&Record>,
 ) -> Result<Vec<(Address, Option<Record>)>, Error> {
-    let id = &op.address.key;
+    let entries = |record: Option<&Record>| {
+        let object = record.map_or(&[][..], |record| &record.value);
+        Index::entries(&op.indexes, &op.address.key, object)
+    };
     let mut changes = Vec::new();
-    for index in &op.indexes {
+    for (stale, fresh) in entries(old).into_iter().zip(entries(new)) {
         // An old value that could not be indexed has no entry.
-        let stale = old.and_then(|old| index.entry(id, &old.value).ok().flatten());
-        let fresh = new.map(|new| index.entry(id, &new.value)).transpose()?.flatten();
+        let (stale, fresh) = (stale.ok().flatten(), fresh?);
         if stale != fresh {
             changes.extend(stale.map(|entry| (entry, None)));
             changes.extend(fresh.map(|entry| (entry, Some(Record::default()))));

@@ -3,6 +3,8 @@
 //! A key is a type tag, the value, [`END`] and the object's ID. This encoding is stored, so it
 //! never changes.
 
+use std::slice;
+
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -33,12 +35,31 @@ impl Index {
 
     /// The object's entry, unless the field is missing or is no scalar.
     pub fn entry(&self, id: &str, object: &[u8]) -> Result<Option<Address>, Error> {
-        let members = json::members(object).unwrap_or_default();
-        let Some(scalar) = members.get(&self.field).and_then(|raw| Scalar::parse(raw)) else {
-            return Ok(None);
+        Self::entries(slice::from_ref(self), id, object).pop().unwrap_or(Ok(None))
+    }
+
+    /// The object's entry in each index, from one pass over it.
+    pub(super) fn entries(
+        indexes: &[Self],
+        id: &str,
+        object: &[u8],
+    ) -> Vec<Result<Option<Address>, Error>> {
+        if indexes.is_empty() {
+            return Vec::new();
+        }
+        let mut fields = vec![None; indexes.len()];
+        let is_object = json::for_each_member(object, |name, value| {
+            let named = indexes.iter().zip(&mut fields).filter(|(index, _)| index.field == name);
+            named.for_each(|(_, field)| *field = Some(value));
+        });
+        let entry = |(index, field): (&Self, Option<&RawValue>)| {
+            let Some(scalar) = field.filter(|_| is_object).and_then(Scalar::parse) else {
+                return Ok(None);
+            };
+            scalar.check_indexable(&index.field)?;
+            Ok(Some(index.space().at(scalar.0 + id)))
         };
-        scalar.check_indexable(&self.field)?;
-        Ok(Some(self.space().at(scalar.0 + id)))
+        indexes.iter().zip(fields).map(entry).collect()
     }
 }
 

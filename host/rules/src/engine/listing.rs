@@ -137,6 +137,12 @@ impl Listing {
         !self.filter.is_empty() || self.fetches_values()
     }
 
+    /// The bytes of JSON that [`Listing::scanned`] will parse for these rows.
+    pub fn bytes_to_parse(&self, rows: &[(String, Record)]) -> usize {
+        let metadata = rows.iter().filter_map(|(_, record)| record.metadata.as_ref());
+        if self.filter.is_empty() { 0 } else { metadata.map(String::len).sum() }
+    }
+
     fn fetches_values(&self) -> bool {
         self.shape.values && !self.scan.with_values
     }

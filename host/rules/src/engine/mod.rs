@@ -25,6 +25,8 @@ pub use space::{Address, Space, SpaceKind};
 pub use usage::{Usage, footprint};
 pub use write::Write;
 
+pub use crate::schema::Meter;
+
 use crate::{Etag, Record, Stamp, Timestamp};
 
 /// Builds a stamp from a back end's columns.

@@ -1,12 +1,19 @@
 use std::sync::Arc;
 
-use super::{Address, Blueprint, Index};
-use crate::{Action, Guard, Put};
+use super::{Address, Index};
+use crate::{
+    Action, Error, Guard, Put, StepError, limits,
+    schema::{Meter, Rejection, Schema},
+};
 
 /// Steps whose arguments have passed the rules. They apply in order, all or nothing.
+///
+/// Schemas are the exception, since checking one can take seconds. A back end calls
+/// [`Write::check`] where that holds up no one. If it does not, [`super::Draft::apply`] does.
 #[derive(Debug, Clone, Default)]
 pub struct Write {
     pub(super) ops: Vec<Op>,
+    has_passed_schemas: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -18,39 +25,74 @@ pub(super) struct Op {
     pub(super) must_exist: bool,
     /// The indexes to keep in step with an object.
     pub(super) indexes: Vec<Index>,
-    /// Holds the schema that an increment's result must match.
-    pub(super) blueprint: Option<Arc<Blueprint>>,
+    /// What a put's value, or an increment's result, must match.
+    pub(super) schema: Option<Arc<Schema>>,
 }
 
 impl Op {
     pub(super) fn new(address: Address, guard: Guard, action: Action) -> Self {
-        Self { address, guard, action, must_exist: false, indexes: Vec::new(), blueprint: None }
+        Self { address, guard, action, must_exist: false, indexes: Vec::new(), schema: None }
     }
 }
 
 impl From<Op> for Write {
     fn from(op: Op) -> Self {
-        Self { ops: vec![op] }
+        Self::new(vec![op])
     }
 }
 
 impl Write {
+    pub(super) fn new(ops: Vec<Op>) -> Self {
+        Self { ops, has_passed_schemas: false }
+    }
+
     /// Deletes rows that a [`super::Policy::keys_with_prefix`] listing found.
     pub fn deletes(addresses: impl IntoIterator<Item = Address>) -> Self {
         let delete = |address| Op::new(address, Guard::None, Action::Delete);
-        Self { ops: addresses.into_iter().map(delete).collect() }
+        Self::new(addresses.into_iter().map(delete).collect())
     }
 
     /// Changes nothing, but meets the rows, and so deletes those that have expired.
     pub fn checks(addresses: impl IntoIterator<Item = Address>) -> Self {
         let check = |address| Op::new(address, Guard::None, Action::Check);
-        Self { ops: addresses.into_iter().map(check).collect() }
+        Self::new(addresses.into_iter().map(check).collect())
     }
 
     /// Adds a row of the host's own, such as a seed's note.
     pub fn and_put(mut self, address: Address, guard: Guard, put: Put) -> Self {
         self.ops.push(Op::new(address, guard, Action::Put(put)));
         self
+    }
+
+    /// Checks the values against their schemas. If a [`Meter::quick`] does not last, the write is
+    /// not refused, and is left unchecked.
+    pub fn check(&mut self, meter: &mut Meter<'_>) -> Result<(), StepError> {
+        self.has_passed_schemas = self.passes_schemas(meter)?;
+        Ok(())
+    }
+
+    pub fn is_checked(&self) -> bool {
+        self.has_passed_schemas
+    }
+
+    pub(super) fn passes_schemas(&self, meter: &mut Meter<'_>) -> Result<bool, StepError> {
+        if self.has_passed_schemas {
+            return Ok(true);
+        }
+        for (step, op) in self.ops.iter().enumerate() {
+            let Some(schema) = &op.schema else { continue };
+            let checked = match &op.action {
+                Action::Put(put) => schema.check(&put.value, meter),
+                // An increment is checked inside its commit, which must not wait for compiling.
+                _ => schema.prepare(meter).map(drop),
+            };
+            match checked {
+                Ok(()) => {}
+                Err(Rejection::TooLong) => return Ok(false),
+                Err(refusal) => return Err(Error::from(refusal).at_step(step)),
+            }
+        }
+        Ok(true)
     }
 
     /// The rows to load, each with whether its old value and metadata are needed.
@@ -68,6 +110,19 @@ impl Write {
 
     pub fn steps(&self) -> usize {
         self.ops.len()
+    }
+
+    /// The bytes of new values that applying it will parse for their index entries. A counter's
+    /// schema counts as the JSON that would take as long as its longest check.
+    pub fn bytes_to_parse(&self) -> usize {
+        let bytes = |op: &Op| match &op.action {
+            Action::Put(put) if !op.indexes.is_empty() => put.value.len(),
+            Action::Increment { .. } if op.schema.is_some() => {
+                limits::COUNTER_SCHEMA_STEPS as usize
+            }
+            _ => 0,
+        };
+        self.ops.iter().map(bytes).sum()
     }
 
     /// The bytes of its keys, values and metadata.

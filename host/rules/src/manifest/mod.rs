@@ -233,7 +233,7 @@ impl Manifest {
             let message = "the `http` capability needs `allowed_hosts` in an [http] table";
             return Err(Fault::new(&["capabilities"], message));
         }
-        Blueprint::compile(self.clone())?.check_defaults()
+        Blueprint::new(self.clone()).check()
     }
 
     fn check_counts(&self) -> Result<(), Fault> {

@@ -1,75 +1,134 @@
-//! JSON Schemas from manifests. Their authors are not trusted, so the work they cause is bounded.
+//! JSON Schemas from manifests.
+//!
+//! A schema's author is not trusted, and a check runs in the host, outside the guest's limits.
+//! The `jsonschema` crate cannot be stopped once it runs, so it judges only the keywords that look
+//! at one value. Keywords that apply other schemas, and patterns, are run here under a [`Meter`].
 
-mod cost;
+mod assertions;
+mod compile;
+mod evaluate;
+mod graph;
+mod meter;
+mod pattern;
+mod references;
 
-use jsonschema::{PatternOptions, Validator};
+use std::{ptr, sync::OnceLock};
+
 use serde_json::Value;
 
+pub use meter::Meter;
+
 use crate::{Error, limits, text, tree};
+use graph::Graph;
+use meter::Halt;
 
-const PATTERN_BYTES: usize = 1024 * 1024;
 const MESSAGE_CHARS: usize = 300;
-/// A failed `anyOf` or `oneOf` keeps every error of every branch, so locating it takes memory.
-const MOST_ERRORS: usize = 250_000;
+/// The steps that it takes to read a byte of JSON into a tree.
+const PARSE_STEPS: usize = 2;
 
+/// A schema is compiled at its first use, so that loading an install costs little.
 #[derive(Debug)]
 pub(crate) struct Schema {
-    validator: Validator,
-    /// Subschemas below an `anyOf` or a `oneOf`.
-    branches: usize,
+    source: Value,
+    compiled: OnceLock<Result<Graph, String>>,
+}
+
+/// Why a value did not pass.
+#[derive(Debug)]
+pub(crate) enum Rejection {
+    Refused(Error),
+    /// A [`Meter::quick`] did not last. The check must be made again, under a full one.
+    TooLong,
+}
+
+impl From<Rejection> for Error {
+    fn from(rejection: Rejection) -> Self {
+        match rejection {
+            Rejection::Refused(error) => error,
+            Rejection::TooLong => Self::Unavailable,
+        }
+    }
 }
 
 impl Schema {
-    /// `manifest_patterns` counts the patterns of all schemas so far.
-    pub(crate) fn compile(schema: &Value, manifest_patterns: &mut usize) -> Result<Self, String> {
-        let cost::Cost { branches, patterns } = cost::check(schema)?;
-        *manifest_patterns += patterns;
-        if *manifest_patterns > limits::SCHEMA_PATTERNS {
-            return Err(format!("the manifest has over {} patterns", limits::SCHEMA_PATTERNS));
-        }
-        // This engine runs in linear time; it refuses look-around and back-references.
-        let patterns = PatternOptions::regex().size_limit(PATTERN_BYTES);
-        let options = jsonschema::options().offline().with_pattern_options(patterns);
-        let options = options.with_content_media_type("application/json", |text| {
-            tree::parse(text.as_bytes()).is_ok()
-        });
-        let validator = options.build(schema).map_err(|error| {
-            let at = error.instance_path().to_string();
-            text::shortened(&format!("not a usable JSON Schema, at #{at}: {error}"), MESSAGE_CHARS)
-        })?;
-        Ok(Self { validator, branches })
+    pub(crate) fn new(source: &Value) -> Self {
+        Self { source: source.clone(), compiled: OnceLock::new() }
+    }
+
+    /// Compiles the schema, and counts its patterns.
+    pub(crate) fn compile(&self, meter: &mut Meter<'_>) -> Result<usize, String> {
+        let compiled = self.compiled.get_or_init(|| compile::compile(&self.source, meter));
+        compiled.as_ref().map(|graph| graph.patterns).map_err(String::clone)
+    }
+
+    /// Makes sure that later checks need not compile.
+    pub(crate) fn prepare(&self, meter: &Meter<'_>) -> Result<&Graph, Rejection> {
+        let compiled = match self.compiled.get() {
+            Some(compiled) => compiled,
+            None if meter.is_quick() => return Err(Rejection::TooLong),
+            None => {
+                // Other installs share the outcome, so it must not depend on this caller.
+                let compiled = compile::compile(&self.source, &mut meter.renewed());
+                if compiled.is_err() && meter.is_cancelled() {
+                    return Err(halted(Halt::Cancelled, meter));
+                }
+                self.compiled.get_or_init(|| compiled)
+            }
+        };
+        compiled.as_ref().map_err(|cause| {
+            Rejection::Refused(Error::Invalid(format!("the schema cannot be used: {cause}")))
+        })
     }
 
     /// Checks a value. The error gives the path into it, and never its text.
-    pub(crate) fn check(&self, value: &[u8]) -> Result<(), Error> {
+    pub(crate) fn check(&self, value: &[u8], meter: &mut Meter<'_>) -> Result<(), Rejection> {
+        let graph = self.prepare(meter)?;
+        let refused = |message| Rejection::Refused(Error::Invalid(message));
+        meter.spend(value.len() * PARSE_STEPS).map_err(|halt| halted(halt, meter))?;
         let value = tree::parse(value).map_err(|error| {
-            Error::Invalid(if error.to_string().starts_with("recursion limit") {
+            refused(if error.to_string().starts_with("recursion limit") {
                 format!("the value is nested more than {} deep", limits::JSON_DEPTH)
             } else {
                 format!("a schema applies here, so the value must be JSON: {error}")
             })
         })?;
-        if self.validator.is_valid(&value) {
-            return Ok(());
-        }
-        let can_locate = self.branches * parts(&value) <= MOST_ERRORS;
-        let Some(error) = can_locate.then(|| self.validator.validate(&value).err()).flatten()
-        else {
-            return Err(Error::invalid(
-                "the value does not match the schema, and is too large to say where",
-            ));
-        };
-        let path = error.instance_path().to_string();
+        let verdict = evaluate::evaluate(graph, &value, meter);
+        let Err(mismatch) = verdict.map_err(|halt| halted(halt, meter))? else { return Ok(()) };
+        let path = pointer_to(&value, mismatch.value);
         let path = text::shortened(if path.is_empty() { "/" } else { &path }, MESSAGE_CHARS);
-        let cause = text::shortened(&error.masked_with("it").to_string(), MESSAGE_CHARS);
-        Err(Error::Invalid(format!("the value does not match the schema at {path}: {cause}")))
+        let cause = text::shortened(&mismatch.cause(), MESSAGE_CHARS);
+        Err(refused(format!("the value does not match the schema at {path}: {cause}")))
     }
 }
 
-fn parts(value: &Value) -> usize {
-    1 + match value {
-        Value::Array(items) => items.iter().map(parts).sum(),
-        Value::Object(members) => members.values().map(parts).sum(),
-        _ => 0,
+fn halted(halt: Halt, meter: &Meter<'_>) -> Rejection {
+    let message = match halt {
+        _ if meter.is_quick() => return Rejection::TooLong,
+        Halt::Cancelled => return Rejection::Refused(Error::Unavailable),
+        Halt::Steps => format!("takes over {} steps", meter.limit()),
+        Halt::Depth => format!("goes over {} subschemas deep", limits::SCHEMA_DEPTH),
+    };
+    Rejection::Refused(Error::Invalid(format!(
+        "checking against the schema {message}, which is the limit; \
+         write less at once, or make the schema simpler"
+    )))
+}
+
+/// The JSON Pointer to a part of `root`.
+fn pointer_to(root: &Value, part: &Value) -> String {
+    fn search(from: &Value, part: &Value) -> Option<String> {
+        match from {
+            _ if ptr::eq(from, part) => Some(String::new()),
+            Value::Array(items) => items
+                .iter()
+                .enumerate()
+                .find_map(|(index, item)| search(item, part).map(|rest| format!("/{index}{rest}"))),
+            Value::Object(members) => members.iter().find_map(|(name, member)| {
+                let rest = search(member, part)?;
+                Some(format!("/{}{rest}", name.replace('~', "~0").replace('/', "~1")))
+            }),
+            _ => None,
+        }
     }
+    search(root, part).unwrap_or_default()
 }

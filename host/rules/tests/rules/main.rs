@@ -2,6 +2,8 @@
 
 mod encodings;
 mod manifests;
+mod schema_costs;
+mod schema_verdicts;
 mod schemas;
 
 use std::sync::Arc;
@@ -14,7 +16,7 @@ use cubbyhole_rules::{
 const HEAD: &str = "name = \"app\"\nversion = \"1.0.0\"\n";
 
 fn policy(manifest: Manifest) -> Policy {
-    Policy::new("install".into(), Arc::new(Blueprint::new(manifest).unwrap()), Terms::default())
+    Policy::new("install".into(), Arc::new(Blueprint::new(manifest)), Terms::default())
         .for_operator()
 }
 

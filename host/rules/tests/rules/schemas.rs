@@ -1,17 +1,36 @@
-use cubbyhole_rules::{Action, Error, Manifest, Put, Step};
-use serde_json::{Map, Value, json};
+//! Schemas as people and generators write them, and what is said of those that are wrong.
+
+use cubbyhole_rules::{
+    Action, Error, Manifest, Put, Step,
+    engine::{Meter, Policy, Write},
+};
+use serde_json::{Value, json};
 
 use crate::{assert_says, policy};
 
-fn check(schema: Value, value: &str) -> Result<(), Error> {
+/// An install whose namespace `a` has this schema.
+pub(crate) fn under(schema: &Value) -> Result<Policy, Error> {
     let manifest =
         json!({"name": "app", "version": "1.0.0", "namespaces": {"a": {"schema": schema}}});
-    let policy = policy(Manifest::from_json(manifest.to_string().as_bytes())?);
-    Ok(policy.transact(&[Step::new("a", "k", Action::Put(Put::new(value)))]).map(drop)?)
+    Manifest::from_json(manifest.to_string().as_bytes()).map(policy)
 }
 
-fn nested(depth: usize, core: &str) -> String {
+pub(crate) fn put(policy: &Policy, value: &str) -> Write {
+    policy.transact(&[Step::new("a", "k", Action::Put(Put::new(value)))]).unwrap()
+}
+
+pub(crate) fn check(schema: Value, value: &str) -> Result<(), Error> {
+    Ok(put(&under(&schema)?, value).check(&mut Meter::full())?)
+}
+
+pub(crate) fn nested(depth: usize, core: &str) -> String {
     format!("{}{core}{}", "[".repeat(depth), "]".repeat(depth))
+}
+
+#[track_caller]
+fn assert_parts(schema: Value, good: Value, bad: Value) {
+    assert_eq!(check(schema.clone(), &good.to_string()), Ok(()), "{schema}");
+    assert_says(check(schema, &bad.to_string()), "the value does not match the schema");
 }
 
 #[test]
@@ -56,76 +75,99 @@ fn nothing_is_fetched() {
 }
 
 #[test]
-fn a_pattern_cannot_run_away() {
-    let value = format!("\"{}b\"", "a".repeat(60_000));
-    assert_says(check(json!({"pattern": "^(a+)+$"}), &value), "does not match");
-    assert_says(check(json!({"pattern": "^(a+)+\\1$"}), &value), "not a usable JSON Schema");
-    assert_says(
-        check(json!({"pattern": "((a{999}){999}){999}"}), &value),
-        "not a usable JSON Schema",
-    );
-}
-
-#[test]
-fn references_cannot_multiply_the_work() {
-    let twice = |n: usize| {
-        let next = json!({"$ref": format!("#/$defs/d{}", n + 1)});
-        (format!("d{n}"), if n < 60 { json!({"anyOf": [next, next]}) } else { json!(false) })
-    };
-    let definitions: Map<String, Value> = (0..=60).map(twice).collect();
-    assert_says(
-        check(json!({"$ref": "#/$defs/d0", "$defs": definitions}), "1"),
-        "over 2000 subschemas",
-    );
-
-    let tree = json!({"type": "array", "items": {"$ref": "#"}});
-    assert_eq!(check(tree.clone(), &nested(127, "")), Ok(()));
-    assert_says(check(tree.clone(), &nested(126, "1")), "does not match");
-    let node = json!({"$ref": "#"});
-    let any_json = json!({"anyOf": [tree, {"type": "object", "additionalProperties": node}]});
-    assert_says(check(any_json, &nested(126, "1")), "does not match");
-    let binary = json!({"type": "object", "properties": {"left": node, "right": node}});
-    assert_says(check(binary, r#"{"left": {"right": 1}}"#), "at /left/right: ");
-
-    for doubling in [
-        json!({"anyOf": [tree, tree]}),
-        json!({"items": node, "contains": {"items": node}}),
-        json!({"allOf": [tree], "unevaluatedItems": false}),
-        json!({"properties": {"a": node}, "patternProperties": {"a": node}}),
+fn a_reference_is_followed_however_it_is_spelt() {
+    let number = json!({"type": "number"});
+    for (name, reference) in [
+        ("Page<User>", "#/definitions/Page%3CUser%3E"),
+        ("Page<User>", "#/definitions/Page<User>"),
+        ("Map<string, A[]>", "#/definitions/Map<string, A[]>"),
+        ("a/b~c", "#/definitions/a~1b~0c"),
+        ("100%25", "#/definitions/100%25"),
+        ("100%", "#/definitions/100%25"),
+        ("größe", "#/definitions/gr%C3%B6%C3%9Fe"),
+        ("größe", "#/definitions/größe"),
     ] {
-        assert_says(check(doubling, "1"), "exponential time");
+        let schema = json!({"$ref": reference, "definitions": {name: number}});
+        assert_parts(schema, json!(1), json!("1"));
+    }
+    let draft = |name: &str| format!("http://json-schema.org/{name}/schema#");
+    for schema in [
+        json!({"$ref": "#n", "$defs": {"a": {"$anchor": "n", "type": "number"}}}),
+        json!({"$ref": "Page<User>", "$defs": {"a": {"$id": "Page<User>", "type": "number"}}}),
+        json!({"$ref": "#/components/schemas/N", "components": {"schemas": {"N": number}}}),
+        json!({"$id": "https://example.com/a/b.json", "$ref": "../a/b.json#/$defs/n", "$defs": {"n": number}}),
+        json!({"$ref": "A", "$defs": {"a": {"$id": "A", "$ref": "#/$defs/n"}, "n": number}}),
+        json!({"$schema": draft("draft-07"), "$id": "N", "$ref": "N#/definitions/n", "definitions": {"n": number}}),
+        json!({"$schema": draft("draft-04"), "allOf": [{"$ref": "#n"}], "definitions": {"a": {"id": "#n", "type": "number"}}}),
+        json!({"$dynamicRef": "#n", "$defs": {"a": {"$dynamicAnchor": "n", "type": "number"}}}),
+    ] {
+        assert_parts(schema, json!(1), json!("1"));
     }
 }
 
 #[test]
-fn a_base_cannot_change_below_the_top() {
-    let inner = json!({"$id": "urn:x:a", "$defs": {"b": {"$ref": "#/$defs/c"}, "c": false}});
-    let passing = json!({"$ref": "#/$defs/a/$defs/b", "$defs": {"a": inner, "c": true}});
-    for schema in [passing, json!({"items": inner})] {
-        assert_says(check(schema, "1"), "$id is supported only at the top");
+fn an_id_names_a_subschema_and_is_the_base_below_it() {
+    let recursive = json!({"$id": "T0", "type": "object", "properties": {"c": {"$ref": "T0"}}});
+    assert_parts(recursive.clone(), json!({"c": {"c": {}}}), json!({"c": {"c": 1}}));
+    let repeated = json!({"properties": {"a": recursive, "b": recursive}});
+    assert_parts(repeated, json!({"b": {"c": {}}}), json!({"b": {"c": 1}}));
+    for id in [json!({"id": "A"}), json!({"$id": "#/properties/a"})] {
+        let schema = json!({"properties": {"a": {"allOf": [id], "type": "null"}}});
+        assert_parts(schema, json!({"a": null}), json!({"a": 1}));
     }
-    let harmless =
-        json!({"$id": "urn:x:a", "properties": {"id": {}, "b": {"$ref": "#/properties/id"}}});
-    assert_eq!(check(harmless, "1"), Ok(()));
+    let inner = json!({"$id": "urn:x:a", "$defs": {"b": {"$ref": "#/$defs/c"}, "c": {"const": 1}}});
+    let outer = json!({"$ref": "#/$defs/a/$defs/b", "$defs": {"a": inner, "c": true}});
+    assert_parts(outer, json!(1), json!(2));
 }
 
 #[test]
-fn long_lists_and_many_patterns_are_refused() {
-    let floats: Vec<f64> = (0..2000).map(|n| f64::from(n) + 0.5).collect();
-    assert_says(check(json!({"enum": floats}), "1"), "over 2000 subschemas");
-    assert_eq!(check(json!({"enum": Vec::from_iter(0..20_000)}), "1"), Ok(()));
-
-    let named =
-        |count, each: Value| Map::from_iter((0..count).map(|n| (format!("a{n}"), each.clone())));
-    let dependent = json!({"dependentRequired": named(2000, json!([]))});
-    assert_says(check(dependent, "1"), "over 2000 subschemas");
-    assert_eq!(check(json!({"patternProperties": named(200, json!(true))}), "1"), Ok(()));
-    let one_more = json!({"patternProperties": named(200, json!(true)), "pattern": "b"});
-    assert_says(check(one_more, "1"), "over 200 patterns");
+fn a_tuple_needs_no_draft_to_be_named() {
+    let pair = json!({"items": [{"type": "string"}, {"type": "number"}], "additionalItems": false});
+    assert_parts(pair.clone(), json!(["a", 1]), json!([1, "a"]));
+    assert_parts(pair, json!(["a"]), json!(["a", 1, 2]));
 }
 
 #[test]
-fn locating_an_error_takes_bounded_memory() {
-    let schema = json!({"anyOf": vec![json!({"items": {"type": "string"}}); 900]});
-    assert_says(check(schema, &json!(vec![1; 30_000]).to_string()), "too large to say where");
+fn a_pattern_can_look_ahead_and_behind() {
+    let email =
+        r"^(?!\.)(?!.*\.\.)([A-Za-z0-9_'+\-\.]*)[A-Za-z0-9_+-]@([A-Za-z0-9\-]+\.)+[A-Za-z]{2,}$";
+    for (pattern, good, bad) in [
+        ("^(?!x)", "a", "x"),
+        (email, "a.b@example.com", "a..b@example.com"),
+        (r"^(?!^[-+.]*$)[+-]?0*\d*\.?\d*$", "-1.5", "-."),
+        (r"^(?=.*[a-z])(?=.*\d).{8,}$", "abcdefg1", "abcdefgh"),
+        ("^((?!ab).)*$", "ba", "bab"),
+        ("(?<!-)$", "a-é", "é-"),
+        (r"(?<=^\d+é)x", "12éx", "a2éx"),
+        ("^(?=a(?!b))", "ac", "ab"),
+        ("(?i)^(?!admin)", "user", "ADMIN"),
+        (r"^[(?=]\(?=$", "?(=", "a(="),
+        ("^(?<year>[0-9]{4})(?=-)", "2026-", "2026"),
+        ("(?<!^)(?!$)", "éé", "é"),
+    ] {
+        assert_parts(json!({"pattern": pattern}), json!(good), json!(bad));
+        let names = json!({"patternProperties": {pattern: true}, "additionalProperties": false});
+        assert_parts(names, json!({good: 1}), json!({bad: 1}));
+    }
+}
+
+#[test]
+fn a_wrong_schema_is_refused_by_its_cause_and_place() {
+    for (schema, words) in [
+        (json!({"type": "OBJECT"}), "at #: unknown type `OBJECT`; did you mean `object`?"),
+        (json!({"items": {"type": ["null", "int"]}}), "at #/items: unknown type `int`; expected"),
+        (json!({"type": [null]}), "`type` takes names in quotes"),
+        (json!({"properties": {"a": {"required": true}}}), "/a: `required` is a list of names"),
+        (json!({"properties": {"a": "string"}}), "at #/properties/a: a schema is an object"),
+        (json!({"minimum": 0, "exclusiveMinimum": true}), "true or false only in draft 4"),
+        (json!({"maxLength": "3"}), "in `maxLength`, \"3\" is not of type \"integer\""),
+        (json!({"anyOf": {}}), "`anyOf` must be a list of schemas"),
+        (json!({"oneOf": []}), "`oneOf` must list at least one schema"),
+        (json!({"pattern": "(a"}), "the pattern `(a`: unclosed group"),
+        (json!({"pattern": r"(a)\1"}), "a back-reference is not supported"),
+        (json!({"pattern": "(?=a)".repeat(33)}), "over 32 look-arounds"),
+        (json!({"$dynamicRef": "#a", "items": {"$id": "b"}}), "$dynamicRef is not supported"),
+    ] {
+        assert_says(under(&schema), words);
+    }
 }

@@ -1,8 +1,10 @@
 use std::sync::Arc;
 
 use cubbyhole_rules::{Error, Manifest, Timestamp, Version, engine::Blueprint, names, text};
+use futures::future::OptionFuture;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
+use tokio::task::{spawn_blocking, yield_now};
 use uuid::Uuid;
 
 use super::{Window, shortcuts::is_from_run};
@@ -14,6 +16,7 @@ use crate::{
 
 const SELECT: &str = "SELECT name, digest, size, added_at, manifest FROM cubbyhole.extensions";
 const CACHED_RELEASES: usize = 2000;
+const HASHED_AT_ONCE: usize = 256 * 1024;
 const VERSIONS: u64 = 1000;
 /// Both databases stop at about 1 GB a value.
 const COMPONENT_BYTES: usize = 512 * 1024 * 1024;
@@ -61,11 +64,12 @@ impl Store {
         component: Option<&[u8]>,
     ) -> Result<Extension, AdminError> {
         let checked = manifest.clone();
-        tokio::task::spawn_blocking(move || checked.check()).await.map_err(internal)??;
+        spawn_blocking(move || checked.check()).await.map_err(internal)??;
         let size = component.map_or(0, <[u8]>::len);
         Error::check_size("component", size, COMPONENT_BYTES)?;
         let (name, version) = (manifest.full_name(), manifest.version.to_string());
-        let (digest, json) = (component.map(digest_of), manifest.to_json());
+        let digest = OptionFuture::from(component.map(digest_of)).await;
+        let json = manifest.to_json();
 
         let mut conn = self.lock_catalog().await?;
         let sql = format!("{SELECT} WHERE name = $1 AND version = $2");
@@ -107,7 +111,7 @@ impl Store {
                  SELECT DISTINCT name FROM cubbyhole.extensions WHERE name > $1 ORDER BY name LIMIT $2)"
         );
         let rows = self.db().conn().await?.rows(&sql, params![after, limit]).await?;
-        let mut all = rows.iter().map(extension).collect::<DbResult<Vec<_>>>()?;
+        let mut all = parse_all(rows).await?;
         all.sort_by(|a, b| (&a.name, &a.version).cmp(&(&b.name, &b.version)));
         Ok(all)
     }
@@ -121,8 +125,9 @@ impl Store {
     ) -> Result<Extension, AdminError> {
         let mut conn = self.db().conn().await?;
         let id = resolve(&mut conn, name, version).await?;
-        let row = conn.row(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
-        Ok(extension(&row.ok_or_else(|| no_extension(name))?)?)
+        let rows = conn.rows(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
+        drop(conn);
+        parse_all(rows).await?.pop().ok_or_else(|| no_extension(name))
     }
 
     /// A component's bytes.
@@ -145,9 +150,10 @@ impl Store {
         }
         let row = conn.row(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
         let row = row.ok_or_else(|| DbError::declined("the extension was removed meanwhile"))?;
-        let Extension { manifest, digest, .. } = extension(&row)?;
-        let compiled = tokio::task::spawn_blocking(|| Blueprint::new(manifest)).await;
-        let blueprint = Arc::new(compiled.map_err(DbError::fault)?.map_err(DbError::fault)?);
+        let read = spawn_blocking(move || {
+            extension(&row).map(|it| (Arc::new(Blueprint::new(it.manifest)), it.digest))
+        });
+        let (blueprint, digest) = read.await.map_err(DbError::fault)??;
         let mut cache = cache.lock();
         if cache.len() >= CACHED_RELEASES {
             cache.clear();
@@ -156,8 +162,19 @@ impl Store {
     }
 }
 
-pub(super) fn digest_of(component: &[u8]) -> String {
-    hex::encode(Sha256::digest(component))
+/// Hashes in pieces, and lets other tasks run between them.
+pub(super) async fn digest_of(component: &[u8]) -> String {
+    let mut digest = Sha256::new();
+    for piece in component.chunks(HASHED_AT_ONCE) {
+        digest.update(piece);
+        yield_now().await;
+    }
+    hex::encode(digest.finalize())
+}
+
+/// Each row has a manifest of up to a mebibyte.
+async fn parse_all(rows: Vec<Row>) -> DbResult<Vec<Extension>> {
+    spawn_blocking(move || rows.iter().map(extension).collect()).await.map_err(DbError::fault)?
 }
 
 fn extension(row: &Row) -> DbResult<Extension> {

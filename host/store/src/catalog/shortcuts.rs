@@ -28,8 +28,8 @@ impl Store {
         component: &[u8],
         options: UpgradeOptions,
     ) -> Result<Install, AdminError> {
-        let digest = extensions::digest_of(component);
-        let content = extensions::digest_of((manifest.to_json() + &digest).as_bytes());
+        let digest = extensions::digest_of(component).await;
+        let content = extensions::digest_of((manifest.to_json() + &digest).as_bytes()).await;
         let mut tagged = manifest.clone();
         tagged.version.build =
             BuildMetadata::new(&format!("{RUN_TAG}{}", &content[..12])).map_err(internal)?;

@@ -6,12 +6,14 @@ use cubbyhole_rules::{
     Amount, Capability, Error, Grants, Manifest, Record, Version,
     engine::{Change, Index, Scan, Space, SpaceKind},
 };
+use tokio::task::spawn_blocking;
 use uuid::Uuid;
 
 use super::{Install, InstallRow, Release, extensions, installs::check_grants, ledger};
 use crate::{
     AdminError, Store,
     db::Conn,
+    error::internal,
     rows,
     sweep::{self, Job},
 };
@@ -180,19 +182,26 @@ async fn fill(job: &Job, index: &Index) -> Result<(), AdminError> {
     loop {
         let (mut conn, row, _) = job.step().await?;
         let objects = rows::scan(&mut conn, row.place, &scan).await?;
-        let mut entries = Vec::with_capacity(objects.len());
-        for (id, object) in &objects {
-            let entry = index.entry(id, &object.value).map_err(|cause| {
-                Error::Invalid(format!("the {} {id} cannot be indexed: {cause}", index.object_type))
-            })?;
-            entries
-                .extend(entry.map(|address| Change { address, record: Some(Record::default()) }));
-        }
+        let resume_after = objects.get(OBJECTS_AT_ONCE - 1).map(|(id, _)| id.clone());
+        let index = index.clone();
+        let entries =
+            spawn_blocking(move || entries(&index, &objects)).await.map_err(internal)??;
         rows::store(&mut conn, row.place, &entries).await?;
         conn.commit().await?;
-        match objects.last().filter(|_| objects.len() == OBJECTS_AT_ONCE) {
-            Some((id, _)) => scan.resume_after(id),
+        match resume_after {
+            Some(id) => scan.resume_after(&id),
             None => return Ok(()),
         }
     }
+}
+
+fn entries(index: &Index, objects: &[(String, Record)]) -> Result<Vec<Change>, Error> {
+    let mut entries = Vec::with_capacity(objects.len());
+    for (id, object) in objects {
+        let entry = index.entry(id, &object.value).map_err(|cause| {
+            Error::Invalid(format!("the {} {id} cannot be indexed: {cause}", index.object_type))
+        })?;
+        entries.extend(entry.map(|address| Change { address, record: Some(Record::default()) }));
+    }
+    Ok(entries)
 }

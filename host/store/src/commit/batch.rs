@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use cubbyhole_rules::{
     Allowance, Amount, Error, Quota, Timestamp,
-    engine::{Address, Change, Draft, Shortfall, Usage},
+    engine::{Address, Change, Draft, Shortfall, Usage, Write},
 };
 use uuid::Uuid;
 
@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     db::{DbResult, Row},
+    offload,
     rows::{self, Found, Place, Wanted},
 };
 
@@ -53,10 +54,15 @@ pub(super) struct Snapshot {
     pub(super) now: Timestamp,
     pub(super) books: HashMap<Uuid, Books>,
     rows: HashMap<Place, Vec<(Address, Found)>>,
+    /// For each tenant, the bytes of old values, which its indexes and counters will parse.
+    bytes: HashMap<Uuid, usize>,
 }
 
 impl Snapshot {
     pub(super) fn add(&mut self, wanted: &Wanted<'_>, found: Found) {
+        if wanted.whole {
+            *self.bytes.entry(wanted.place.tenant).or_default() += found.record.value.len();
+        }
         self.rows.entry(wanted.place).or_default().push((wanted.address.clone(), found));
     }
 }
@@ -129,6 +135,15 @@ impl Batch {
     /// Claims the jobs, and applies the rules to them in order.
     pub(super) fn decide(&mut self, snapshot: &mut Snapshot) -> DbResult<Decision> {
         self.jobs.retain(Job::claim);
+        let loaded = snapshot.bytes.get(&self.tenant()).copied().unwrap_or(0);
+        let writes = self.jobs.iter().flat_map(|job| &job.writes);
+        if loaded + writes.map(Write::bytes_to_parse).sum::<usize>() > offload::INLINE_JSON_BYTES {
+            return offload::in_place(|| self.apply(snapshot));
+        }
+        self.apply(snapshot)
+    }
+
+    fn apply(&self, snapshot: &mut Snapshot) -> DbResult<Decision> {
         let mut decision = Decision::default();
         let mut tenant = None;
         let mut drafts: HashMap<Place, Draft> = HashMap::new();

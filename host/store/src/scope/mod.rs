@@ -3,6 +3,7 @@
 mod binding;
 mod cache;
 mod ports;
+mod schemas;
 mod storage;
 
 use std::{
@@ -21,6 +22,7 @@ use uuid::Uuid;
 
 pub use binding::Binding;
 pub(crate) use cache::Scopes;
+pub(crate) use schemas::Checks;
 
 use crate::{
     Store,
@@ -194,17 +196,28 @@ impl Scope {
     /// Applies the writes that `plan` makes. If the install has changed, it plans again.
     async fn commit(
         &self,
-        Admitted { mut binding, deadline, .. }: Admitted,
+        Admitted { mut binding, mut deadline, .. }: Admitted,
         mut plan: impl FnMut(&Policy) -> Result<Vec<Write>, StepError>,
     ) -> Result<Vec<Outcome>, StepError> {
         loop {
-            let writes = plan(self.policy(&binding))?;
-            if writes.iter().all(|write| write.steps() == 0) {
-                return Ok(writes.iter().map(|_| Ok(Ok(Vec::new()))).collect());
+            let mut checks = Checks::start(plan(self.policy(&binding))?);
+            if !checks.is_done() {
+                // The deadline is for the database. A long check has a limit of its own.
+                let started = Instant::now();
+                Box::pin(self.finish_checks(&mut checks)).await?;
+                deadline += started.elapsed();
             }
-            match self.store.0.writer.submit(self.author(&binding), writes, deadline)?.wait().await
-            {
-                Ok(outcomes) => return Ok(outcomes),
+            let Checks { writes, refusals, .. } = checks;
+            let reply = if writes.iter().all(|write| write.steps() == 0) {
+                Ok(writes.iter().map(|_| Ok(Ok(Vec::new()))).collect())
+            } else {
+                self.store.0.writer.submit(self.author(&binding), writes, deadline)?.wait().await
+            };
+            match reply {
+                Ok(mut outcomes) => {
+                    refusals.into_iter().for_each(|(write, why)| outcomes[write] = Err(why));
+                    return Ok(outcomes);
+                }
                 Err(Failure::Error(error)) => return Err(error.into()),
                 Err(Failure::Stale) => {
                     self.cell.doubt();

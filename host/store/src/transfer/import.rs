@@ -244,12 +244,7 @@ impl Import<'_> {
             }
             Entry::Setting(name) => {
                 self.counts.settings += 1;
-                let value = line.value()?;
-                Write::default().and_put(
-                    policy.stored_setting(name, &value)?,
-                    Guard::None,
-                    Put::new(value),
-                )
+                policy.stored_setting(name, &line.value()?, Guard::None)?
             }
             Entry::Secret(name) => {
                 self.counts.secrets += 1;

@@ -17,7 +17,7 @@ use super::{
     format::{self, Entry, Line},
     lines::{Lines, at_line},
 };
-use crate::{AdminError, Scope, Store, catalog::no_install, error::internal};
+use crate::{AdminError, Scope, Store, catalog::no_install, error::internal, scope::Checks};
 
 /// A seed is checked whole before anything is written, so it is held in memory.
 const SEED_LINES: usize = 100_000;
@@ -59,8 +59,7 @@ impl Store {
         file: impl Read + Send + 'static,
     ) -> Result<Seeded, AdminError> {
         let scope = self.scope(install).await?.ok_or_else(|| no_install(install))?.as_operator();
-        let samples =
-            read_samples(Lines::open(file).await?, &*scope.current_policy().await?).await?;
+        let samples = read_samples(Lines::open(file).await?, &scope).await?;
         let mut seeded = Seeded::default();
         for samples in samples.chunks(LINES_AT_ONCE) {
             let effects =
@@ -77,7 +76,8 @@ impl Store {
     }
 }
 
-async fn read_samples(mut lines: Lines, policy: &Policy) -> Result<Vec<Sample>, AdminError> {
+async fn read_samples(mut lines: Lines, scope: &Scope) -> Result<Vec<Sample>, AdminError> {
+    let policy = scope.current_policy().await?;
     let (mut samples, mut seen, mut bytes) = (Vec::new(), HashSet::new(), 0);
     loop {
         let batch = lines.batch().await?;
@@ -87,26 +87,35 @@ async fn read_samples(mut lines: Lines, policy: &Policy) -> Result<Vec<Sample>, 
         if batch.is_empty() {
             return Ok(samples);
         }
+        let (first, mut writes) = (samples.len(), Vec::with_capacity(batch.len()));
         for line in batch {
             bytes += line.text.len();
-            let sample = Sample::read(line.number, &line.text, policy).and_then(|sample| {
-                if samples.len() >= SEED_LINES || bytes > SEED_BYTES {
-                    let message =
-                        format!("a seed has {SEED_LINES} lines and {SEED_BYTES} bytes at most");
-                    return Err(Error::Invalid(message));
-                }
-                if !seen.insert(sample.address.clone()) {
-                    return Err(Error::invalid("an earlier line has the same key"));
-                }
-                Ok(sample)
-            });
+            let sample =
+                Sample::read(line.number, &line.text, &policy).and_then(|(sample, write)| {
+                    if samples.len() >= SEED_LINES || bytes > SEED_BYTES {
+                        let message =
+                            format!("a seed has {SEED_LINES} lines and {SEED_BYTES} bytes at most");
+                        return Err(Error::Invalid(message));
+                    }
+                    if !seen.insert(sample.address.clone()) {
+                        return Err(Error::invalid("an earlier line has the same key"));
+                    }
+                    writes.push(write);
+                    Ok(sample)
+                });
             samples.push(sample.map_err(at_line(line.number))?);
+            tokio::task::consume_budget().await;
+        }
+        let mut checks = Checks::start(writes);
+        scope.finish_checks(&mut checks).await?;
+        if let Some((position, refusal)) = checks.refusals.into_iter().next() {
+            return Err(at_line(samples[first + position].number)(refusal.into()));
         }
     }
 }
 
 impl Sample {
-    fn read(number: u64, text: &str, policy: &Policy) -> Result<Self, Error> {
+    fn read(number: u64, text: &str, policy: &Policy) -> Result<(Self, Write), Error> {
         let line: Line = format::parse(text)?;
         if line.ttl_expires_at.is_some() {
             return Err(Error::invalid("a seed gives a TTL as `ttlSeconds`"));
@@ -115,13 +124,9 @@ impl Sample {
         let expiry =
             line.ttl_seconds.as_ref().map_or(Ok(Expiry::Never), |ttl| ttl.get().parse())?;
         let put = Put::new(line.value()?).metadata(line.metadata()?).expiry(expiry);
-        let address = write(&line, &put, policy, Guard::Absent)?.address().cloned();
-        Ok(Self {
-            number,
-            address: address.ok_or_else(|| internal("a write has no row"))?,
-            line,
-            put,
-        })
+        let write = write(&line, &put, policy, Guard::Absent)?;
+        let address = write.address().cloned().ok_or_else(|| internal("a write has no row"))?;
+        Ok((Self { number, address, line, put }, write))
     }
 
     async fn plant(&self, scope: &Scope) -> Result<Effect, Error> {

@@ -5,6 +5,7 @@ mod checkpoints;
 mod citus;
 mod groups;
 mod migrations;
+mod neighbours;
 mod removal;
 mod secrets;
 mod seed;

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use super::Policy;
 use crate::{
     Action, Bound, Capability, Error, Guard, ObjectQuery, Put,
@@ -72,14 +74,12 @@ impl Policy {
     ) -> Result<Op, Error> {
         let address = self.get_object(object_type, id)?;
         Error::check_size("object", value.len(), limits::VALUE_BYTES)?;
-        if json::members(value.as_bytes()).is_none() {
+        if !json::is_object(value.as_bytes()) {
             return Err(Error::invalid("the value must be a JSON object"));
         }
-        if let (_, Some(schema)) = self.object_type(object_type)? {
-            schema.check(value.as_bytes())?;
-        }
+        let schema = self.object_type(object_type)?.1.clone();
         let op = Op::new(address, guard, Action::Put(Put::new(value)));
-        Ok(Op { indexes: self.kept_indexes(object_type), ..op })
+        Ok(Op { indexes: self.kept_indexes(object_type), schema, ..op })
     }
 
     fn index_range(
@@ -122,7 +122,7 @@ impl Policy {
         spec.into_iter().flat_map(|spec| &spec.indexes).map(String::as_str)
     }
 
-    fn object_type(&self, name: &str) -> Result<&(Space, Option<Schema>), Error> {
+    fn object_type(&self, name: &str) -> Result<&(Space, Option<Arc<Schema>>), Error> {
         self.require(Capability::Objects)?;
         let declared = &self.blueprint.objects;
         declared.get(name).ok_or_else(|| {

@@ -4,7 +4,7 @@ use super::Policy;
 use crate::{
     Action, Capability, Error, Guard, Item, Put, Record, Setting,
     engine::{Address, Listing, Space, Write, write::Op},
-    names, text,
+    json, limits, names, text,
 };
 
 impl Policy {
@@ -43,8 +43,7 @@ impl Policy {
     pub fn set_setting(&self, name: &str, value: &str, guard: Guard) -> Result<Write, Error> {
         self.require(Capability::SettingsWrite)?;
         self.setting(name, false)?;
-        let address = self.stored_setting(name, value.as_bytes())?;
-        Ok(Op::new(address, guard, Action::Put(Put::new(value))).into())
+        self.stored_setting(name, value.as_bytes(), guard)
     }
 
     pub fn delete_setting(&self, name: &str) -> Result<Write, Error> {
@@ -52,11 +51,15 @@ impl Policy {
         Ok(Op::new(self.setting(name, self.is_operator)?, Guard::None, Action::Delete).into())
     }
 
-    /// Checks a value from an export, which an earlier version may have declared.
-    pub fn stored_setting(&self, name: &str, value: &[u8]) -> Result<Address, Error> {
+    /// Also takes a setting from an export, which an earlier version may have declared.
+    pub fn stored_setting(&self, name: &str, value: &[u8], guard: Guard) -> Result<Write, Error> {
         let address = self.setting(name, true)?;
-        self.blueprint.check_setting(name, value)?;
-        Ok(address)
+        Error::check_size("value", value.len(), limits::VALUE_BYTES)?;
+        if json::parse(value).is_none() {
+            return Err(Error::invalid("a setting's value is JSON, so text needs double quotes"));
+        }
+        let schema = self.blueprint.schema_of(name).cloned();
+        Ok(Op { schema, ..Op::new(address, guard, Action::Put(Put::new(value))) }.into())
     }
 
     fn setting(&self, name: &str, may_be_undeclared: bool) -> Result<Address, Error> {

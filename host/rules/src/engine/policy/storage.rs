@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use super::Policy;
 use crate::{
     Action, Capability, Error, ListQuery, Step, StepError,
@@ -85,7 +87,7 @@ impl Policy {
             .iter()
             .enumerate()
             .map(|(index, step)| self.op(step).map_err(|e| e.at_step(index)));
-        let write = Write { ops: ops.collect::<Result<_, _>>()? };
+        let write = Write::new(ops.collect::<Result<_, _>>()?);
         Error::check_size("transaction", write.bytes(), limits::TRANSACTION_BYTES)?;
         Ok(write)
     }
@@ -93,28 +95,24 @@ impl Policy {
     fn op(&self, step: &Step) -> Result<Op, Error> {
         let (space, schema) = self.namespace(&step.namespace)?;
         names::check_key(&step.key)?;
-        let mut blueprint = None;
-        match &step.action {
-            Action::Check | Action::Delete => {}
-            Action::Expire(expiry) => drop(expiry.check()?),
-            Action::Increment { expiry, .. } => {
-                expiry.check()?;
-                blueprint = schema.map(|_| self.blueprint.clone());
-            }
+        let schema = match &step.action {
+            Action::Check | Action::Delete => None,
+            Action::Expire(expiry) => expiry.check().map(|_| None)?,
+            Action::Increment { expiry, .. } => expiry.check().map(|_| schema)?,
             Action::Put(put) => {
                 put.expiry.check()?;
                 Error::check_size("value", put.value.len(), limits::VALUE_BYTES)?;
                 put.metadata.as_deref().map_or(Ok(()), check_metadata)?;
-                schema.map_or(Ok(()), |schema| schema.check(&put.value))?;
+                schema
             }
-        }
+        };
         Ok(Op {
-            blueprint,
+            schema: schema.cloned(),
             ..Op::new(space.at(&step.key), step.guard.clone(), step.action.clone())
         })
     }
 
-    pub(super) fn namespace(&self, name: &str) -> Result<(Space, Option<&Schema>), Error> {
+    pub(super) fn namespace(&self, name: &str) -> Result<(Space, Option<&Arc<Schema>>), Error> {
         let declared = &self.blueprint.namespaces;
         if let Some((space, schema)) = declared.get(name) {
             return Ok((space.clone(), schema.as_ref()));
@@ -129,8 +127,8 @@ impl Policy {
 
 fn check_metadata(metadata: &str) -> Result<(), Error> {
     Error::check_size("metadata", metadata.len(), limits::METADATA_BYTES)?;
-    match json::members(metadata.as_bytes()) {
-        Some(_) => Ok(()),
-        None => Err(Error::invalid("the metadata must be a JSON object")),
+    if !json::is_object(metadata.as_bytes()) {
+        return Err(Error::invalid("the metadata must be a JSON object"));
     }
+    Ok(())
 }
