@@ -3,6 +3,7 @@
 mod calls;
 mod components;
 mod conduct;
+mod costly_schemas;
 mod doors;
 mod fuzz_http;
 mod fuzz_nats;
