@@ -7,6 +7,8 @@
 //! The noisy tenant shares the runtime and the store. It has 64 callers, which each do 50 puts a
 //! call, or each spin for 100 ms a call.
 
+mod host_work;
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -58,15 +60,24 @@ pub async fn run(bench: &mut Bench, backend: Backend, stem: &str) -> Result<()> 
             bench.add(row.p99_ratio(3.0));
         }
     }
+    host_work::run(bench, &fleet, &format!("{stem}/get")).await?;
     fleet.store.close().await;
     Ok(())
 }
 
 async fn quiet(fleet: &Arc<Fleet>, function: &'static str, time: Duration) -> Result<Sample> {
+    quiet_while(fleet, function, move |elapsed| elapsed < time).await
+}
+
+async fn quiet_while(
+    fleet: &Arc<Fleet>,
+    function: &'static str,
+    goes_on: impl Fn(Duration) -> bool + Send + 'static,
+) -> Result<Sample> {
     let (fleet, tasks) = (fleet.clone(), Handle::current());
     spawn_blocking(move || {
         let (mut latencies, mut calls, started) = (Latencies::new(), 0.0, Instant::now());
-        while started.elapsed() < time {
+        while goes_on(started.elapsed()) {
             std::thread::sleep(REST);
             let (fleet, handed_in) = (fleet.clone(), Instant::now());
             let call = tasks.spawn(async move {
