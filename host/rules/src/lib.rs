@@ -15,6 +15,8 @@ mod quota;
 mod record;
 mod schema;
 mod step;
+#[doc(hidden)]
+pub mod syntax;
 pub mod text;
 mod tree;
 

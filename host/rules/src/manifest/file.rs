@@ -10,7 +10,7 @@ use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
 use super::{Fault, Manifest, ManifestError, shape};
-use crate::{Error, limits, text, tree};
+use crate::{Error, limits, syntax, text, tree};
 
 /// UTF-16 takes two bytes for each of ours.
 const FILE_BYTES: usize = 2 * limits::MANIFEST_BYTES;
@@ -88,9 +88,10 @@ impl Manifest {
             let json = text::decode(&bytes).map_err(|cause| fault(&cause))?;
             total += json.len();
             Error::check_size("manifest", total, limits::MANIFEST_BYTES).map_err(|e| fault(&e))?;
-            *schema = Some(tree::parse(json.as_bytes()).map_err(|cause| {
-                fault(&format!("{cause}{}", text::likely_cause(&json, cause.line())))
-            })?);
+            *schema = Some(
+                tree::parse(json.as_bytes())
+                    .map_err(|cause| fault(&syntax::explain(json.as_bytes(), &cause)))?,
+            );
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ mod manifests;
 mod schema_costs;
 mod schema_verdicts;
 mod schemas;
+mod syntax;
 
 use std::sync::Arc;
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use axum::body::Bytes;
-use cubbyhole_rules::text;
+use cubbyhole_rules::{syntax, text};
 use serde::{
     Deserialize, Deserializer,
     de::{DeserializeOwned, MapAccess, Visitor, value::MapDeserializer},
@@ -47,7 +47,8 @@ impl<'a> Members<'a> {
             if error.is_data() {
                 Failure::invalid(format!("{what} must be a JSON object"))
             } else {
-                Failure::invalid(format!("{what} is not valid JSON: {error}"))
+                let cause = syntax::explain(json, &error);
+                Failure::invalid(format!("{what} is not valid JSON: {cause}"))
             }
         })?;
         if members.0.len() > MEMBERS {

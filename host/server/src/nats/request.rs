@@ -132,7 +132,8 @@ impl Request {
         let fields = match payload.trim_ascii_start().first() {
             None if operation == Operation::List => Fields::default(),
             Some(b'{') => serde_json::from_slice(payload).map_err(|error| {
-                Failure::new(Code::InvalidJson, format!("the request is not valid JSON: {error}"))
+                let cause = cubbyhole_rules::syntax::explain(payload, &error);
+                Failure::new(Code::InvalidJson, format!("the request is not valid JSON: {cause}"))
             })?,
             _ => return Err(Failure::new(Code::InvalidJson, "the request must be a JSON object")),
         };

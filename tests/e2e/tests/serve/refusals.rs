@@ -52,6 +52,7 @@ async fn bad_input_names_the_field_or_the_limit(backend: Backend) {
         for (body, words) in [
             (r#"{"namespace":"default","key":"k","value":"#, "not valid JSON"),
             (r#"{"namespace":"default","key":"k","value":1} x"#, "not valid JSON"),
+            (r#"{"namespace":"default","key":"k","value":{"a":1,}}"#, "trailing comma"),
             (r#"{"namespace":"default","key":"k","key":"l","value":1}"#, "duplicate field `key`"),
             (r#"["default","k",1]"#, "must be a JSON object"),
             ("", "missing field"),
