@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context as _, Result, anyhow, bail};
 use clap::Args;
-use cubbyhole_rules::{json, limits, text};
+use cubbyhole_rules::{json, limits, syntax, text};
 use serde::de::IgnoredAny;
 
 use crate::{
@@ -78,7 +78,7 @@ fn read_up_to(path: &Path, what: &str, limit: usize, room: usize) -> Result<Vec<
 fn check_json(source: &str) -> Result<(), String> {
     serde_json::from_str::<IgnoredAny>(source)
         .map(drop)
-        .map_err(|error| format!("{error}{}", text::likely_cause(source, error.line())))
+        .map_err(|error| syntax::explain(source.as_bytes(), &error))
 }
 
 /// Refuses an argument that is not JSON, which a shell's quoting often causes.
@@ -90,7 +90,7 @@ pub fn json_argument<'a>(what: &str, text: &'a str) -> Result<&'a str> {
 }
 
 /// The word if it is JSON, and otherwise that word as a JSON string.
-pub fn json_or_string(word: &str) -> String {
+fn json_or_string(word: &str) -> String {
     match json::parse(word.as_bytes()) {
         Some(json) => json.to_string(),
         None => serde_json::Value::from(word).to_string(),

@@ -5,6 +5,7 @@ mod author;
 mod commands;
 mod config;
 mod context;
+mod dashes;
 mod failure;
 mod guest;
 mod input;

@@ -42,6 +42,7 @@ impl Configure {
             return Err(usage(format!("`{both}` is both granted and denied")));
         }
         let install = context.install(&self.target.install).await?;
+        warn_of_idle_denials(context, &install, &self.deny).await?;
         let mut wanted = install.config.clone();
         self.apply(&mut wanted);
         if wanted == install.config {
@@ -62,6 +63,27 @@ impl Configure {
         config.allow_private_network =
             self.allow_private_network.unwrap_or(config.allow_private_network);
     }
+}
+
+/// Denying what was never asked for changes nothing, and may be a slip for what was.
+pub async fn warn_of_idle_denials(
+    context: &Context,
+    install: &Install,
+    denied: &[Capability],
+) -> Result<()> {
+    if denied.is_empty() {
+        return Ok(());
+    }
+    let Install { extension, version, .. } = install;
+    let asked = context.store().await?.extension(extension, Some(version)).await?.manifest;
+    for idle in denied.iter().filter(|denied| !asked.capabilities.contains(denied)) {
+        output::warn(format!(
+            "{extension}@{version} does not ask for `{idle}`, so denying it changes nothing; \
+             it asks for {}",
+            listed(&asked.capabilities)
+        ));
+    }
+    Ok(())
 }
 
 /// Prints an install, with all that it is granted.

@@ -28,6 +28,7 @@ pub enum Command {
     /// Remove every version of an extension, with its installs in all tenants
     Remove {
         /// Its full name
+        #[arg(allow_negative_numbers = true)]
         name: String,
         #[command(flatten)]
         consent: Consent,
@@ -67,9 +68,10 @@ impl Command {
                     context,
                     &install::what_goes(&format!("every version of {what}"), &installs),
                 )?;
-                report_removal(context, &what, &store.remove_extension(&name).await?)?;
+                let reported =
+                    report_removal(context, &what, &store.remove_extension(&name).await?);
                 install::remind_of_nats(&installs);
-                Ok(())
+                reported
             }
         }
     }

@@ -25,10 +25,10 @@ pub struct Add {
     /// The tenant's name or ID
     tenant: String,
     /// The extension; without a version, its latest
-    #[arg(value_name = "EXTENSION[@VERSION]", value_parser = parse_release)]
+    #[arg(value_name = "EXTENSION[@VERSION]", value_parser = parse_release, allow_negative_numbers = true)]
     extension: (String, Option<Version>),
     /// The install's name, for a second one beside the first [default: the extension's]
-    #[arg(long = "as", value_name = "NAME")]
+    #[arg(long = "as", value_name = "NAME", allow_negative_numbers = true)]
     name: Option<String>,
     /// Withhold a capability that the manifest asks for
     #[arg(long, value_name = "CAPABILITY", value_delimiter = ',')]
@@ -55,9 +55,10 @@ impl Add {
         let mut options = InstallOptions::default();
         options.version = version;
         options.name = self.name;
-        options.deny = self.deny.into_iter().collect();
+        options.deny = self.deny.iter().copied().collect();
         let installed = context.store().await?.install(tenant.id, &extension, options).await;
         let install = installed.map_err(if_missing(WHERE_TO_LOOK))?;
+        configure::warn_of_idle_denials(context, &install, &self.deny).await?;
         configure::show(context, &format!("Installed {}.", install.path()), &install).await
     }
 }
@@ -67,7 +68,7 @@ pub struct List {
     /// Only this tenant's
     tenant: Option<String>,
     /// Only this extension's
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", allow_negative_numbers = true)]
     extension: Option<String>,
 }
 
@@ -123,22 +124,30 @@ impl Upgrade {
     pub async fn run(self, context: &Context) -> Result<()> {
         let before = context.install(&self.target.install).await?;
         let mut options = UpgradeOptions::default();
-        options.version = self.to;
+        options.version = self.to.clone();
         options.grant = self.grant.into_iter().collect();
-        options.deny = self.deny.into_iter().collect();
+        options.deny = self.deny.iter().copied().collect();
         options.accept_all = self.yes;
         options.drop_data = self.drop_data;
         let hint = "answer for a capability with --grant or --deny, allow all new capabilities \
                     and hosts with --yes, and let data go with --drop-data";
         let upgraded = context.store().await?.upgrade(before.id, options).await;
         let after = upgraded.map_err(if_unconfirmed(hint))?;
+        configure::warn_of_idle_denials(context, &after, &self.deny).await?;
         let (path, from, to) = (after.path(), &before.version, &after.version);
-        let headline = if from == to {
-            format!("{path} is at {to} already.")
-        } else {
-            format!("Moved {path} from {from} to {to}.")
+        // With no version named, anything higher is a pre-release, which is not taken unasked.
+        let highest = context.store().await?.versions(&after.extension).await?.pop();
+        let ahead = highest.filter(|it| self.to.is_none() && it.cmp_precedence(to).is_gt());
+        let headline = match &ahead {
+            _ if from != to => format!("Moved {path} from {from} to {to}."),
+            Some(ahead) => format!("{path} stays at {to}, since {ahead} is a pre-release."),
+            None => format!("{path} is at {to} already."),
         };
-        configure::show(context, &headline, &after).await
+        configure::show(context, &headline, &after).await?;
+        if let Some(ahead) = ahead {
+            output::hint(format!("`cubbyhole upgrade {path} --to {ahead}` takes the pre-release"));
+        }
+        Ok(())
     }
 }
 
@@ -176,14 +185,15 @@ impl Uninstall {
              secrets."
             ),
         )?;
-        report_removal(context, &path, &context.store().await?.uninstall(install.id).await?)?;
+        let removal = context.store().await?.uninstall(install.id).await?;
+        let reported = report_removal(context, &path, &removal);
         // Any install can be reached over NATS, and only `serve` knows the bridge's tenant.
         output::hint(format!(
             "if a plugin reached it over NATS, revoke that plugin's permission for `db.kv.{}.>`; \
              its next set could create the install again",
             install.name
         ));
-        Ok(())
+        reported
     }
 }
 

@@ -60,6 +60,7 @@ pub enum Command {
         /// The namespace; `default` where the manifest declares none
         namespace: String,
         /// The start of the keys; '' for all
+        #[arg(allow_negative_numbers = true)]
         prefix: String,
         #[command(flatten)]
         consent: Consent,
@@ -119,16 +120,16 @@ pub struct List {
     /// The namespace; `default` where the manifest declares none
     namespace: String,
     /// Only keys that start with this
-    #[arg(value_name = "PREFIX")]
+    #[arg(value_name = "PREFIX", allow_negative_numbers = true)]
     key: Option<String>,
     /// The same as PREFIX
-    #[arg(long, conflicts_with = "key")]
+    #[arg(long, conflicts_with = "key", allow_negative_numbers = true)]
     prefix: Option<String>,
     /// Only keys from this one on
-    #[arg(long, value_name = "KEY")]
+    #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
     start: Option<String>,
     /// Only keys before this one
-    #[arg(long, value_name = "KEY")]
+    #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
     end: Option<String>,
     /// Only records whose metadata has these members, such as '{"kind": "draft"}'
     #[arg(long, value_name = "JSON")]

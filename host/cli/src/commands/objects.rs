@@ -7,10 +7,7 @@ use super::{
     record::{self, Listing, Name, Paging, Unchanged, View},
     report_deletion,
 };
-use crate::{
-    context::Context,
-    input::{self, Value},
-};
+use crate::{context::Context, input::Value};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -58,6 +55,7 @@ pub struct Object {
     #[command(flatten)]
     kind: Kind,
     /// The object's ID
+    #[arg(allow_negative_numbers = true)]
     id: String,
 }
 
@@ -72,12 +70,14 @@ impl Object {
 }
 
 #[derive(Args)]
-#[command(after_help = "A VALUE is JSON, such as 3, true or '\"3\"'. Any other word is a string.")]
+#[command(after_help = "\
+A VALUE is JSON, such as 3, true or '\"3\"'. Any other word is a string, and so is one such as
+90210 where the field's schema asks for a string.")]
 pub struct List {
     #[command(flatten)]
     kind: Kind,
     /// The indexed field to filter and order by
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", allow_negative_numbers = true)]
     field: Option<String>,
     /// Only where the field has this value
     #[arg(long, value_name = "VALUE", requires = "field", allow_negative_numbers = true)]
@@ -138,14 +138,15 @@ impl Command {
 
 impl List {
     async fn run(self, context: &Context) -> Result<()> {
-        let bound = |word: String| Bound { value: input::json_or_string(&word), inclusive: true };
+        let bound = |value| Bound { value, inclusive: true };
         let mut query = ObjectQuery::default();
         query.field = self.field;
-        query.equals = self.equals.as_deref().map(input::json_or_string);
+        query.equals = self.equals;
         query.lower = self.from.map(bound);
         query.upper = self.to.map(bound);
         query.reverse = self.paging.reverse;
         let scope = context.scope(&self.kind.target.install).await?;
+        let query = scope.read_operands(&self.kind.name, query).await?;
         let read = async |limit, cursor| {
             let mut query = query.clone();
             (query.limit, query.cursor) = (limit, cursor);

@@ -18,7 +18,7 @@ pub struct Unchanged {
     #[arg(long, value_name = "N", conflicts_with = "if_etag")]
     if_revision: Option<u64>,
     /// Only if it has this etag
-    #[arg(long, value_name = "ETAG")]
+    #[arg(long, value_name = "ETAG", allow_negative_numbers = true)]
     if_etag: Option<String>,
 }
 

@@ -28,6 +28,7 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
         /// The secret's name
+        #[arg(allow_negative_numbers = true)]
         name: String,
         /// Keep every byte of the input, such as its last newline
         #[arg(long)]
@@ -43,6 +44,7 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
         /// The secret's name
+        #[arg(allow_negative_numbers = true)]
         name: String,
     },
     /// Seal all secrets under a new master key; safe to interrupt and to run again

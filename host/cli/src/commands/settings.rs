@@ -1,11 +1,11 @@
 use anyhow::Result;
 use clap::Subcommand;
-use cubbyhole_rules::{json, text::quoted};
+use cubbyhole_rules::{Error, json, text::quoted};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{Target, record::preview, report_deletion};
-use crate::{context::Context, input::Value, output, table::Table};
+use crate::{context::Context, failure::hinted, input::Value, output, table::Table};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -17,6 +17,7 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
         /// The setting's name
+        #[arg(allow_negative_numbers = true)]
         name: String,
         #[command(flatten)]
         value: Value,
@@ -28,6 +29,7 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
         /// The setting's name
+        #[arg(allow_negative_numbers = true)]
         name: String,
     },
 }
@@ -51,7 +53,8 @@ impl Command {
         match self {
             Self::Set { target, name, value } => {
                 let value = value.json_or_string()?;
-                context.scope(&target.install).await?.set_setting(&name, &value).await?;
+                let set = context.scope(&target.install).await?.set_setting(&name, &value).await;
+                set.map_err(|error| hint_at_quotes(error, &value))?;
                 let text = format!("Set {} to {}.", quoted(&name), quoted(&value));
                 context.report(&View::new(&name, Some(&value), true), text)
             }
@@ -62,6 +65,14 @@ impl Command {
             }
         }
     }
+}
+
+/// A word such as 90210 is a number, which may not be what was meant.
+fn hint_at_quotes(error: Error, value: &str) -> anyhow::Error {
+    if value.starts_with(['"', '{', '[']) || !error.to_string().contains("\"string\"") {
+        return error.into();
+    }
+    hinted(error, format!("to give it as a string, write '\"{value}\"'"))
 }
 
 async fn list(context: &Context, target: &Target) -> Result<()> {

@@ -21,7 +21,7 @@ pub enum Command {
         #[command(flatten)]
         reach: Reach,
         /// A note of who has it
-        #[arg(long, default_value = "", hide_default_value = true)]
+        #[arg(long, default_value = "", hide_default_value = true, allow_negative_numbers = true)]
         label: String,
     },
     /// List the tokens

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashSet};
 use jsonschema::{Draft, Validator};
 use serde_json::{Map, Value};
 
-use super::{Meter, meter::Halt};
+use super::{Meter, Types, meter::Halt};
 use crate::{text, tree};
 
 const KEYWORDS: [&str; 19] = [
@@ -38,6 +38,7 @@ const DIVISION_STEPS: usize = 1000;
 
 #[derive(Debug)]
 pub(super) struct Assertions {
+    pub(super) types: Types,
     validator: Validator,
     /// The keywords' names, if they are too large for the library's own message.
     summary: Option<String>,
@@ -91,6 +92,7 @@ impl Assertions {
         let names: Vec<&str> = keywords().map(|(name, _)| name.as_str()).collect();
         let parses = |name: &&str| *name == "format" || name.starts_with("content");
         Ok(Self {
+            types: Types::asserted_by(schema),
             validator,
             summary: (weight(schema) > EXPLAINED_WEIGHT).then(|| names.join("` and `")),
             steps,

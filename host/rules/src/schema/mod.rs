@@ -11,12 +11,14 @@ mod graph;
 mod meter;
 mod pattern;
 mod references;
+mod types;
 
 use std::{ptr, sync::OnceLock};
 
 use serde_json::Value;
 
 pub use meter::Meter;
+pub(crate) use types::Types;
 
 use crate::{Error, limits, text, tree};
 use graph::Graph;
@@ -78,6 +80,11 @@ impl Schema {
         compiled.as_ref().map_err(|cause| {
             Rejection::Refused(Error::Invalid(format!("the schema cannot be used: {cause}")))
         })
+    }
+
+    /// The JSON types that it allows for one field of an object.
+    pub(crate) fn types_of(&self, field: &str, meter: &Meter<'_>) -> Result<Types, Rejection> {
+        Ok(types::of_field(self.prepare(meter)?, field))
     }
 
     /// Checks a value. The error gives the path into it, and never its text.

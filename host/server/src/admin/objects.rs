@@ -36,11 +36,12 @@ pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
 struct ObjectsQuery {
     /// An indexed field. Without it, all objects come in the order of their IDs.
     field: Option<String>,
-    /// A JSON scalar that the field equals, so a string needs its quotes.
+    /// A JSON scalar that the field equals. Any other word is a string, and so is one such as
+    /// `90210` where the field's schema asks for a string.
     equals: Option<String>,
-    /// A JSON scalar: the lowest value of the field.
+    /// The lowest value of the field, written as for `equals`.
     from: Option<String>,
-    /// A JSON scalar: the highest value of the field.
+    /// The highest value of the field, written as for `equals`.
     to: Option<String>,
     #[serde(default)]
     reverse: bool,
@@ -68,6 +69,7 @@ async fn query_objects(
     query.reverse = asked.reverse;
     query.cursor = asked.cursor;
     query.limit = asked.limit;
+    let query = target.data().read_operands(&kind, query).await?;
     let page = target.data().query_objects(&kind, &query).await?;
     let view = |item: Item| Record::new(item.key, &item.stamp).value(item.value.as_deref(), false);
     ok(Page { items: page.items.into_iter().map(view).collect(), next_cursor: page.cursor })

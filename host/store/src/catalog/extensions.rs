@@ -130,6 +130,15 @@ impl Store {
         parse_all(rows).await?.pop().ok_or_else(|| no_extension(name))
     }
 
+    /// The versions that were added of an extension, lowest first.
+    pub async fn versions(&self, name: &str) -> Result<Vec<Version>, AdminError> {
+        let all = versions(&mut self.db().conn().await?, name).await?;
+        let all = all.into_iter().map(|(version, _)| version);
+        let mut added: Vec<Version> = all.filter(|version| !is_from_run(version)).collect();
+        added.sort();
+        Ok(added)
+    }
+
     /// A component's bytes.
     pub async fn component(&self, digest: &str) -> Result<Vec<u8>, AdminError> {
         let missing =

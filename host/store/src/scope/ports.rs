@@ -1,6 +1,8 @@
 //! Settings, secrets and objects, on the same two primitives as storage.
 
-use cubbyhole_rules::{Error, Guard, Guarded, ObjectQuery, Page, Record, Setting, Stamp};
+use cubbyhole_rules::{
+    Error, Guard, Guarded, ObjectQuery, Page, Record, Setting, Stamp, engine::Meter,
+};
 use uuid::Uuid;
 
 use super::{
@@ -133,6 +135,27 @@ impl Scope {
         };
         self.observe("query-objects", (object_type, query.field.as_deref().unwrap_or("")), page)
             .await
+    }
+
+    /// Turns the values of a query, as a person typed them, into JSON by the field's schema.
+    #[doc(hidden)]
+    pub async fn read_operands(
+        &self,
+        object_type: &str,
+        mut query: ObjectQuery,
+    ) -> Result<ObjectQuery, Error> {
+        let Some(field) = query.field.clone() else { return Ok(query) };
+        let (policy, object_type) = (self.current_policy().await?, object_type.to_owned());
+        // The schema may have to be compiled first.
+        let read = move |is_cancelled: &dyn Fn() -> bool| {
+            let bounds = query.lower.iter_mut().chain(&mut query.upper);
+            for word in bounds.map(|bound| &mut bound.value).chain(&mut query.equals) {
+                *word =
+                    policy.operand((&object_type, &field), word, &Meter::until(is_cancelled))?;
+            }
+            Ok(query)
+        };
+        self.store.0.tenant_threads.run(self.tenant_id(), self.store.db().deadline(), read).await?
     }
 
     fn owner<'a>(&self, name: &'a str) -> Owner<'a> {

@@ -123,3 +123,30 @@ fn an_added_version_never_changes() {
     assert_says(&cli.fails(1, &words("extension add --manifest changed.toml")), &["`version`"]);
     assert_eq!(each(&cli.json(&words("extension list")), "version"), ["1.0.0"]);
 }
+
+#[test]
+fn an_upgrade_names_the_pre_release_that_it_does_not_take() {
+    let cli = with_notes(Cli::new());
+    for version in ["0.10.0", "1.0.0-beta.10", "1.0.0-beta.2", "1.0.0-beta.9"] {
+        add_manifest(&cli, &format!("name = 'app'\nversion = '{version}'"));
+    }
+    cli.ok(&words("install acme app@1.0.0-beta.2"));
+    let outcome = cli.run(&words("upgrade acme/app"));
+    assert_says(&outcome.stdout, &["stays at 1.0.0-beta.2, since 1.0.0-beta.10 is a pre-release"]);
+    assert_says(&outcome.stderr, &["`cubbyhole upgrade acme/app --to 1.0.0-beta.10`"]);
+
+    cli.ok(&words("upgrade acme/app --to 1.0.0-beta.10"));
+    let outcome = cli.run(&words("upgrade acme/app"));
+    assert_says(&outcome.stdout, &["at 1.0.0-beta.10 already"]);
+    assert_eq!(outcome.stderr, "");
+}
+
+#[test]
+fn denying_what_was_not_asked_for_is_warned_of() {
+    let cli = with_notes(Cli::new());
+    for line in ["install acme notes --as second", "configure acme/notes", "upgrade acme/notes"] {
+        let outcome = cli.run(&words(&format!("{line} --deny secrets,http")));
+        assert_eq!((outcome.code, outcome.stderr.lines().count()), (Some(0), 1), "{outcome:?}");
+        assert_says(&outcome.stderr, &["warning: notes@1.0.0 does not ask for `http`"]);
+    }
+}

@@ -13,3 +13,4 @@ mod support;
 mod teardown;
 mod terminal;
 mod transfer;
+mod words;

@@ -123,7 +123,10 @@ async fn a_setting_falls_back_to_its_default(backend: Backend) {
     let cli = with_notes(Cli::on(backend));
     let listed = || cli.json(&words("settings list acme/notes"));
     cli.ok(&["settings", "set", NOTES, "greeting", "good day"]);
-    assert_says(&cli.fails(1, &words("settings set acme/notes greeting 5")), &["string"]);
+    assert_says(
+        &cli.fails(1, &words("settings set acme/notes greeting 5")),
+        &["string", r#"'"5"'"#],
+    );
     assert_says(&cli.fails(2, &words("settings set acme/notes greeting {a:1}")), &["not JSON"]);
     assert_says(&cli.fails(1, &words("settings set acme/notes greting hi")), &["`greeting`"]);
     assert_eq!(listed(), json!([{"name": "greeting", "value": "good day", "isSet": true}]));

@@ -1,16 +1,18 @@
 use std::sync::Arc;
 
+use serde_json::Value;
+
 use super::Policy;
 use crate::{
     Action, Bound, Capability, Error, Guard, ObjectQuery, Put,
     engine::{
-        Address, Index, Listing, Scan, Space, Write,
+        Address, Index, Listing, Meter, Scan, Space, Write,
         index::Scalar,
         listing::{Shape, past},
         write::Op,
     },
     json, limits, names,
-    schema::Schema,
+    schema::{Schema, Types},
     text,
 };
 
@@ -58,6 +60,32 @@ impl Policy {
         Listing::new(&self.install, scan, shape, query.cursor.as_deref())
     }
 
+    /// The JSON that a person means by a word to compare a field with. Where the field's schema
+    /// allows a string and not what the word is as JSON, such as a zip code, that is a string.
+    pub fn operand(
+        &self,
+        (object_type, field): (&str, &str),
+        word: &str,
+        meter: &Meter<'_>,
+    ) -> Result<String, Error> {
+        let types = match &self.object_type(object_type)?.1 {
+            Some(schema) => schema.types_of(field, meter)?,
+            None => Types::ANY,
+        };
+        match json::parse(word.as_bytes()).map(Types::of_json) {
+            // Objects that an earlier version wrote may have another type than the schema's.
+            Some(own) if own == Types::STRING || types.has(own) || !types.has(Types::STRING) => {
+                Ok(word.to_owned())
+            }
+            _ if types.has(Types::STRING) => Ok(Value::from(word).to_string()),
+            _ => Err(Error::Invalid(format!(
+                "{} is not JSON, and by its schema {} is no string",
+                text::quoted(word),
+                text::quoted(field)
+            ))),
+        }
+    }
+
     /// The indexes that a write to this type keeps in step.
     pub fn kept_indexes(&self, object_type: &str) -> Vec<Index> {
         let declared = self.indexed_fields(object_type).map(|field| Index::new(object_type, field));
@@ -73,10 +101,7 @@ impl Policy {
         guard: Guard,
     ) -> Result<Op, Error> {
         let address = self.get_object(object_type, id)?;
-        Error::check_size("object", value.len(), limits::VALUE_BYTES)?;
-        if !json::is_object(value.as_bytes()) {
-            return Err(Error::invalid("the value must be a JSON object"));
-        }
+        check_object(value)?;
         let schema = self.object_type(object_type)?.1.clone();
         let op = Op::new(address, guard, Action::Put(Put::new(value)));
         Ok(Op { indexes: self.kept_indexes(object_type), schema, ..op })
@@ -122,13 +147,21 @@ impl Policy {
         spec.into_iter().flat_map(|spec| &spec.indexes).map(String::as_str)
     }
 
-    fn object_type(&self, name: &str) -> Result<&(Space, Option<Arc<Schema>>), Error> {
+    pub(super) fn object_type(&self, name: &str) -> Result<&(Space, Option<Arc<Schema>>), Error> {
         self.require(Capability::Objects)?;
         let declared = &self.blueprint.objects;
         declared.get(name).ok_or_else(|| {
             Error::Invalid(text::unknown("object type", name, declared.keys().map(String::as_str)))
         })
     }
+}
+
+pub(super) fn check_object(value: &str) -> Result<(), Error> {
+    Error::check_size("object", value.len(), limits::VALUE_BYTES)?;
+    if !json::is_object(value.as_bytes()) {
+        return Err(Error::invalid("the value must be a JSON object"));
+    }
+    Ok(())
 }
 
 fn scalar(field: &str, value: &str) -> Result<Scalar, Error> {
