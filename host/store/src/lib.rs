@@ -55,5 +55,5 @@ pub use secrecy::SecretString;
 pub use secrets::{MasterKey, Rotation};
 pub use store::Store;
 pub use sweep::{SWEEP_INTERVAL, Swept};
-pub use transfer::{Export, ExportOptions, ImportOptions, Imported, Seeded};
+pub use transfer::{Export, ExportOptions, ImportOptions, Imported, Misfits, Seeded};
 pub use uuid::Uuid;

@@ -9,11 +9,11 @@ use std::{
 use anyhow::{Context as _, Result, bail};
 use clap::Args;
 use cubbyhole_rules::Error;
-use cubbyhole_store::{AdminError, ExportOptions, ImportOptions, SecretString};
+use cubbyhole_store::{AdminError, ExportOptions, ImportOptions, Misfits, SecretString};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tempfile::NamedTempFile;
 
-use super::Target;
+use super::{Target, listed};
 use crate::{
     context::{Context, secret_variable},
     failure::{hinted, usage},
@@ -110,6 +110,9 @@ pub struct Import {
     /// Replace the data that the install has
     #[arg(long)]
     replace: bool,
+    /// Also load the rows that the install's manifest or quotas no longer allow, and count them
+    #[arg(long)]
+    as_is: bool,
     /// Ask for the passphrase of the file's secrets; CUBBYHOLE_PASSPHRASE gives it too
     #[arg(long)]
     secrets: bool,
@@ -120,6 +123,7 @@ impl Import {
         let install = context.install(&self.target.install).await?;
         let mut options = ImportOptions::default();
         options.replace = self.replace;
+        options.as_is = self.as_is;
         options.passphrase = match secret_variable(PASSPHRASE)? {
             None if self.secrets => Some(passphrase(false)?),
             given => given.map(Into::into),
@@ -149,8 +153,24 @@ impl Import {
         if imported.expired > 0 {
             text += &format!(" Left out {}.", units::count(imported.expired, "expired record"));
         }
+        if imported.misfits.total() > 0 {
+            text += &format!(" {}", describe(&imported.misfits));
+        }
         context.report(&imported, text)
     }
+}
+
+fn describe(misfits: &Misfits) -> String {
+    let causes = [
+        (misfits.undeclared, "not declared by the manifest"),
+        (misfits.schema, "not matching a schema"),
+        (misfits.over_limit, "past a limit"),
+        (misfits.over_quota, "past a quota"),
+    ];
+    let met = causes.into_iter().filter(|(rows, _)| *rows > 0);
+    let causes = listed(met.map(|(rows, cause)| format!("{} {cause}", units::number(rows))));
+    let verb = if misfits.total() == 1 { "fits" } else { "fit" };
+    format!("{} no longer {verb}: {causes}.", units::count(misfits.total(), "row"))
 }
 
 #[derive(Args)]

@@ -20,7 +20,7 @@ pub use blueprint::Blueprint;
 pub use draft::{Change, Draft, Refusal, Shortfall, Verdict};
 pub use index::Index;
 pub use listing::{Listing, Need, Scan};
-pub use policy::{Policy, Terms};
+pub use policy::{Misfit, Policy, Restored, Terms};
 pub use space::{Address, Space, SpaceKind};
 pub use usage::{Usage, footprint};
 pub use write::Write;

@@ -95,12 +95,15 @@ async fn spool(app: &App, body: Body) -> Result<File, Failure> {
 }
 
 #[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
 #[into_params(parameter_in = Query)]
 struct ImportQuery {
     /// Replace the data that the install holds.
     #[serde(default)]
     replace: bool,
+    /// Also load, and count, the rows that the install's manifest or quotas no longer allow.
+    #[serde(default)]
+    as_is: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -111,6 +114,19 @@ struct Imported {
     secrets: u64,
     /// Records left out, since their time had passed.
     expired: u64,
+    misfits: Misfits,
+}
+
+/// Rows that `asIs` loaded though they no longer fit. Each counts under its first cause.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Misfits {
+    /// Of a namespace or an object type that the manifest does not declare.
+    undeclared: u64,
+    /// Not matching their schema.
+    schema: u64,
+    over_limit: u64,
+    over_quota: u64,
 }
 
 /// Import an export into an install.
@@ -130,12 +146,15 @@ async fn import(
 ) -> Answer<Imported> {
     let mut options = ImportOptions::default();
     options.replace = query.replace;
+    options.as_is = query.as_is;
     options.passphrase = passphrase(request.headers())?;
     let file = spool(&app, request.into_body()).await?;
-    let store::Imported { records, objects, settings, secrets, expired, .. } =
+    let store::Imported { records, objects, settings, secrets, expired, misfits, .. } =
         app.store.import(target.id(), file, options).await?;
-    info!(records, objects, settings, secrets, "imported");
-    ok(Imported { records, objects, settings, secrets, expired })
+    info!(records, objects, settings, secrets, misfits = misfits.total(), "imported");
+    let store::Misfits { undeclared, schema, over_limit, over_quota, .. } = misfits;
+    let misfits = Misfits { undeclared, schema, over_limit, over_quota };
+    ok(Imported { records, objects, settings, secrets, expired, misfits })
 }
 
 #[derive(Serialize, ToSchema)]

@@ -4,18 +4,21 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use cubbyhole_rules::{
     Error, Record, Stamp, Timestamp, Version,
     engine::{self, SpaceKind},
-    json, names, text,
+    json, names, syntax, text,
 };
+use secrecy::SecretString;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{error::Category, value::RawValue};
 
 use super::passphrase::Derivation;
-use crate::rows;
+use crate::{rows, secrets::Cipher};
 
 pub(super) const FORMAT: &str = "cubbyhole-export";
 pub(super) const VERSION: u64 = 1;
-/// Any JSON reader keeps such a number exact, and writes can go on raising it.
+/// Any JSON reader keeps a revision up to this exact.
 const HIGHEST_REVISION: u64 = 1 << 53;
+/// Writes go on raising a revision past that. An import as is takes this, which cannot overflow.
+const HIGHEST_STORED_REVISION: u64 = 1 << 62;
 
 /// The first line. Unknown members are ignored, so that `version` is always read.
 #[derive(Debug, Serialize, Deserialize)]
@@ -84,6 +87,9 @@ pub(super) fn parse<T: serde::de::DeserializeOwned>(line: &str) -> Result<T, Err
         return Err(Error::invalid("it is not a JSON object; JSON Lines have one object a line"));
     }
     serde_json::from_str(line).map_err(|error| {
+        if let Some(fault) = syntax::common_fault(line, &error) {
+            return Error::Invalid(format!("{} (column {})", fault.cause, fault.column));
+        }
         let message = error.to_string();
         let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
         let hint = match error.classify() {
@@ -97,6 +103,34 @@ pub(super) fn parse<T: serde::de::DeserializeOwned>(line: &str) -> Result<T, Err
             error.column()
         ))
     })
+}
+
+/// Checks the first line. If the export has secrets, gives the cipher that opens them.
+pub(super) async fn read_header(
+    line: &str,
+    passphrase: Option<SecretString>,
+) -> Result<Option<Cipher>, Error> {
+    #[derive(serde::Deserialize)]
+    struct Kind {
+        format: Option<String>,
+        version: Option<u64>,
+    }
+    match parse(line)? {
+        Kind { format: Some(format), version: Some(VERSION) } if format == FORMAT => {}
+        Kind { format: Some(format), version: Some(version) } if format == FORMAT => {
+            return Err(Error::Invalid(format!(
+                "the export has format version {version}, and this release reads {VERSION}; upgrade Cubbyhole"
+            )));
+        }
+        _ => return Err(Error::invalid("this is not the first line of a Cubbyhole export")),
+    }
+    match (parse::<Header>(line)?.secrets, passphrase) {
+        (Some(derivation), Some(passphrase)) => derivation.cipher(passphrase).await.map(Some),
+        (Some(_), None) => {
+            Err(Error::invalid("the export has secrets, so it needs its passphrase"))
+        }
+        (None, _) => Ok(None),
+    }
 }
 
 impl Line {
@@ -182,11 +216,18 @@ impl Line {
                 "an export's line has `revision`, `createdAt` and `updatedAt`, and no `ttlSeconds`",
             ));
         };
-        if !(1..=HIGHEST_REVISION).contains(&revision) {
-            return Err(Error::Invalid(format!("a revision is from 1 to {HIGHEST_REVISION}")));
+        if !(1..=HIGHEST_STORED_REVISION).contains(&revision) {
+            check_revision(revision)?;
         }
         Ok(engine::stamp(revision, rows::new_etag(), created_at, updated_at, self.ttl_expires_at))
     }
+}
+
+pub(super) fn check_revision(revision: u64) -> Result<(), Error> {
+    if (1..=HIGHEST_REVISION).contains(&revision) {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!("a revision is from 1 to {HIGHEST_REVISION}")))
 }
 
 /// Bytes as themselves where a line can hold them exactly, and else in base64.

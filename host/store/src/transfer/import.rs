@@ -4,8 +4,8 @@
 use std::{collections::HashMap, io::Read};
 
 use cubbyhole_rules::{
-    Action, Allowance, Denial, Error, Guard, Put, Stamp, Step, Timestamp,
-    engine::{Change, Draft, Policy, Scan, Space, Usage, Write},
+    Allowance, Amount, Denial, Error, Put, Stamp, Timestamp,
+    engine::{Address, Change, Draft, Misfit, Policy, Restored, Scan, Space, Usage},
     limits,
 };
 use secrecy::SecretString;
@@ -13,7 +13,8 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use super::{
-    format::{self, Entry, FORMAT, Header, Line, VERSION},
+    Misfits,
+    format::{self, Entry, Line, read_header},
     lines::{Lines, NumberedLine, at_line},
 };
 use crate::{
@@ -33,6 +34,9 @@ pub struct ImportOptions {
     pub replace: bool,
     /// The passphrase of an export that has secrets.
     pub passphrase: Option<SecretString>,
+    /// Also load, and count, the rows that the install's manifest or quotas no longer allow.
+    /// With this, an install takes back any export of its own.
+    pub as_is: bool,
 }
 
 /// What an import brought in.
@@ -49,12 +53,15 @@ pub struct Imported {
     pub secrets: u64,
     /// Records that were left out, because they have expired since the export.
     pub expired: u64,
+    /// How many of the rows that came in no longer fit.
+    pub misfits: Misfits,
 }
 
 struct Import<'a> {
     store: &'a Store,
     job: &'a Job,
     replace: bool,
+    as_is: bool,
     /// Set if the file has the install's secrets.
     cipher: Option<Cipher>,
     usage: Usage,
@@ -94,11 +101,11 @@ impl Store {
 
         let job = Job::begin(self, install, None).await?;
         let (usage, counts) = Default::default();
-        let replace = options.replace;
         let mut import = Import {
             store: self,
             job: &job,
-            replace,
+            replace: options.replace,
+            as_is: options.as_is,
             cipher,
             usage,
             counts,
@@ -122,33 +129,6 @@ impl Store {
         }
         .await;
         job.conclude(imported).await
-    }
-}
-
-async fn read_header(
-    line: &str,
-    passphrase: Option<SecretString>,
-) -> Result<Option<Cipher>, Error> {
-    #[derive(serde::Deserialize)]
-    struct Kind {
-        format: Option<String>,
-        version: Option<u64>,
-    }
-    match format::parse(line)? {
-        Kind { format: Some(format), version: Some(VERSION) } if format == FORMAT => {}
-        Kind { format: Some(format), version: Some(version) } if format == FORMAT => {
-            return Err(Error::Invalid(format!(
-                "the export has format version {version}, and this release reads {VERSION}; upgrade Cubbyhole"
-            )));
-        }
-        _ => return Err(Error::invalid("this is not the first line of a Cubbyhole export")),
-    }
-    match (format::parse::<Header>(line)?.secrets, passphrase) {
-        (Some(derivation), Some(passphrase)) => derivation.cipher(passphrase).await.map(Some),
-        (Some(_), None) => {
-            Err(Error::invalid("the export has secrets, so it needs its passphrase"))
-        }
-        (None, _) => Ok(None),
     }
 }
 
@@ -176,25 +156,32 @@ impl Import<'_> {
         let mut staged = Vec::with_capacity(batch.len());
         for NumberedLine { number, text } in batch {
             let read = self.read_line(text, &policy, place, now).map_err(at_line(*number))?;
-            staged.extend(read.map(|(write, stamp)| (*number, write, stamp)));
+            staged.extend(read.map(|(restored, stamp)| (*number, restored, stamp)));
         }
-        let addresses = staged.iter().filter_map(|(_, write, _)| write.address());
-        let wanted: Vec<_> =
-            addresses.map(|address| Wanted { place, address, whole: false }).collect();
+        let addresses = staged.iter().filter_map(|(_, row, _)| row.address().cloned());
+        let addresses: Vec<Address> = addresses.collect();
+        let wanted = addresses.iter().map(|address| Wanted { place, address, whole: false });
+        let earlier = rows::get(&mut conn, &wanted.collect::<Vec<_>>()).await?;
+        let kept = self.kept_secrets(&row);
+        self.usage.add(&Space::secrets(), kept);
         let mut tenant = Allowance { used: others.used + self.usage.total(), ..others };
         let mut draft = Draft::new(now, std::mem::take(&mut self.usage));
         let mut stamps = HashMap::new();
-        for ((number, write, stamp), (wanted, earlier)) in
-            staged.iter().zip(wanted.iter().zip(rows::get(&mut conn, &wanted).await?))
+        for ((number, restored, stamp), (address, earlier)) in
+            staged.into_iter().zip(addresses.iter().zip(earlier))
         {
-            if stamps.insert(wanted.address, *stamp).is_some() || earlier.is_some() {
-                return Err(at_line(*number)(Error::invalid("an earlier line has the same key")));
+            if stamps.insert(address, stamp).is_some() || earlier.is_some() {
+                return Err(at_line(number)(Error::invalid("an earlier line has the same key")));
             }
-            let verdict = draft.apply(write, &policy, &mut tenant, &mut rows::new_etag);
-            verdict.map(drop).map_err(|refusal| at_line(*number)(refusal.error.into()))?;
+            let applied = restored.apply(&mut draft, &policy, &mut tenant, &mut rows::new_etag);
+            if let Some(misfit) = applied.map_err(at_line(number))? {
+                self.counts.misfits.admit(self.as_is, misfit).map_err(at_line(number))?;
+            }
         }
         let mut changes;
         (self.usage, changes) = draft.finish();
+        self.usage.subtract(&Space::secrets(), kept);
+        policy.check_undeclared_types(&self.usage)?;
         for Change { address, record } in &mut changes {
             if let (Some(record), Some(stamp)) = (record, stamps.get(address)) {
                 record.stamp = *stamp;
@@ -204,14 +191,21 @@ impl Import<'_> {
         Ok(conn.commit().await?)
     }
 
-    /// The write that a line stands for, by the same rules as any other.
+    /// A file without secrets leaves the install's in place, and they count toward its quotas.
+    /// An import that stops at a quota meets them when it publishes; one that counts does so now.
+    fn kept_secrets(&self, row: &InstallRow) -> Amount {
+        let is_counted = self.as_is && self.cipher.is_none();
+        if is_counted { row.usage.of(&Space::secrets()) } else { Amount::default() }
+    }
+
+    /// The row that a line stands for, unless it has expired or is the closing count.
     fn read_line(
         &mut self,
         text: &str,
         policy: &Policy,
         place: Place,
         now: Timestamp,
-    ) -> Result<Option<(Write, Stamp)>, Error> {
+    ) -> Result<Option<(Restored, Stamp)>, Error> {
         if self.is_closed {
             return Err(Error::invalid("there is more after the closing count"));
         }
@@ -232,19 +226,19 @@ impl Import<'_> {
             self.counts.expired += 1;
             return Ok(None);
         }
-        let write = match entry {
+        let mut restored = match entry {
             Entry::Record { namespace, key } => {
                 self.counts.records += 1;
                 let put = Put::new(line.value()?).metadata(line.metadata()?);
-                policy.transact(&[Step::new(namespace, key, Action::Put(put))])?
+                policy.restore_record(namespace, key, put)?
             }
             Entry::Object { object_type, id } => {
                 self.counts.objects += 1;
-                policy.create_object(object_type, id, &line.json_value()?)?
+                policy.restore_object(object_type, id, &line.json_value()?)?
             }
             Entry::Setting(name) => {
                 self.counts.settings += 1;
-                policy.stored_setting(name, &line.value()?, Guard::None)?
+                policy.restore_setting(name, &line.value()?)?
             }
             Entry::Secret(name) => {
                 self.counts.secrets += 1;
@@ -255,12 +249,14 @@ impl Import<'_> {
                     Error::invalid("the secret does not decrypt: the passphrase is wrong, or the line was changed")
                 })?;
                 let owner = Owner { tenant: place.tenant, install: place.install, name };
-                policy.set_secret(name, &plain, || {
-                    self.store.0.keyring.keys_or_create()?.seal(&owner, &plain)
-                })?
+                let seal = || self.store.0.keyring.keys_or_create()?.seal(&owner, &plain);
+                policy.set_secret(name, &plain, seal)?.into()
             }
         };
-        Ok(Some((write, stamp)))
+        if let Err(why) = format::check_revision(stamp.revision) {
+            restored.note(Misfit::Limit, why);
+        }
+        Ok(Some((restored, stamp)))
     }
 
     async fn publish(mut self) -> Result<Imported, AdminError> {
@@ -280,7 +276,11 @@ impl Import<'_> {
             self.usage.add(&space, row.usage.of(&space));
         }
         // Quotas and the tenant's other installs may have moved since the lines were staged.
-        Draft::check_room(&self.usage, &policy, &others)?;
+        if let Err(why) = Draft::check_room(&self.usage, &policy, &others)
+            && self.counts.misfits.total() == 0
+        {
+            self.counts.misfits.admit(self.as_is, (Misfit::Quota, why))?;
+        }
         ledger::set_tenant_usage(&mut conn, place.tenant, others.used + self.usage.total()).await?;
 
         // The clean-up waits for this, so the import returns once every runner reads the new rows.

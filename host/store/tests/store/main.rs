@@ -7,6 +7,7 @@ mod groups;
 mod migrations;
 mod neighbours;
 mod removal;
+mod restore;
 mod secrets;
 mod seed;
 mod sweeper;

@@ -123,7 +123,8 @@ fn a_mistake_in_a_manifest_or_config_names_file_line_and_what_was_meant() {
 fn a_fault_that_comes_from_pasting_is_named() {
     let cli = with_notes(Cli::new());
     cli.write("outer.toml", "name = 'a'\nversion = '1.0.0'\n[namespaces.a]\nschema = 'file'");
-    let [manifest, schema, config, value, seed] = [
+    let [input, manifest, schema, config, value, seed] = [
+        "call acme/notes f --input-file file",
         "extension add --manifest file",
         "extension add --manifest outer.toml",
         "installs --config file",
@@ -140,6 +141,10 @@ fn a_fault_that_comes_from_pasting_is_named() {
         (value, "{“rank”: 1}", "curly quotes"),
         (seed, "{\"key\":\"a\",\"value\":1}\r{\"key\":\"b\",\"value\":1}", "CR alone"),
         (seed, "\n", "is empty"),
+        (input, "{\n  \"a\": 1,\n}\n", "line 2, column 9: JSON allows no trailing comma"),
+        (schema, "{\"enum\": [1,]}", "trailing comma"),
+        (value, "{'rank': 1}", "single quotes"),
+        (seed, "{\"key\":\"a\",\"value\":{\"b\":1,}}", "line 1: JSON allows no trailing comma"),
     ] {
         cli.write("file", file);
         assert_says(&cli.fails(1, &words(line)), &[says]);

@@ -8,7 +8,10 @@ use serde_json::{Value, json};
 
 use crate::{
     secrets::{assert_secret_works, install_tickets},
-    support::{KEY, OTHER_KEY, assert_says, each, install_example, with_notes, words},
+    support::{
+        KEY, NOTES_MANIFEST, OTHER_KEY, add_manifest, assert_says, each, install_example,
+        with_notes, words,
+    },
 };
 
 on_both!(
@@ -27,6 +30,23 @@ fn an_export_does_not_replace_the_database_or_its_key() {
         assert_says(&refusal, &["export elsewhere"]);
     }
     assert_secret_works(&cli, "acme/tickets");
+}
+
+#[test]
+fn an_export_that_no_longer_fits_its_schema_is_imported_as_is() {
+    let cli = with_notes(Cli::new());
+    cli.ok(&words("kv put acme/notes scores old 1"));
+    add_manifest(&cli, &NOTES_MANIFEST.replace("1.0.0", "2.0.0").replace("integer", "object"));
+    cli.ok(&words("upgrade acme/notes"));
+    cli.ok(&words("kv put acme/notes scores new {}"));
+    cli.ok(&words("export acme/notes --output backup.jsonl"));
+    cli.ok(&words("kv delete-prefix acme/notes scores o --yes"));
+
+    let import = "import acme/notes backup.jsonl --replace";
+    assert_says(&cli.fails(1, &words(import)), &["backup.jsonl: line 3", "schema", "`--as-is`"]);
+    let report = cli.ok(&words(&format!("{import} --as-is")));
+    assert_says(&report, &["2 records", "1 row no longer fits: 1 not matching a schema."]);
+    assert_eq!(cli.ok(&words("kv get acme/notes scores old")), "1");
 }
 
 fn other(backend: Backend) -> Backend {

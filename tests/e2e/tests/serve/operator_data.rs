@@ -85,6 +85,10 @@ async fn settings_and_objects_are_checked_and_changed(backend: Backend) {
     let found = host.admin_get(&format!("{tickets}?field=rank&from=2&to=3&reverse=true")).await;
     assert_eq!(column(&found, "value"), json!([{"rank": 3}, {"rank": 2}]));
 
+    host.admin_send("POST", &tickets, json!({"value": {"rank": "top"}})).await.ok();
+    let found = host.admin_get(&format!("{tickets}?field=rank&equals=top")).await;
+    assert_eq!(column(&found, "value"), json!([{"rank": "top"}]));
+
     let ticket = format!("{tickets}/{}", text(&created["key"]));
     let update = || {
         let request = host.admin("PUT", &ticket).header("If-Match", text(&created["etag"]));
@@ -158,4 +162,10 @@ async fn data_is_seeded_exported_and_imported(backend: Backend) {
     assert_eq!(import("?replace=true", &export.bytes).await.ok(), imported);
     let last = host.admin_get(&format!("{to}/record?namespace=default&key=k999")).await;
     assert_eq!(last["value"], "x".repeat(2000));
+
+    host.admin_send("PATCH", &to, json!({"quota": {"maxKeys": 998}})).await.ok();
+    import("?replace=true", &export.bytes).await.invalid("`asIs=true`");
+    let misfits = import("?replace=true&asIs=true", &export.bytes).await.ok()["misfits"].take();
+    assert_eq!(misfits, json!({"undeclared": 0, "schema": 0, "overLimit": 0, "overQuota": 3}));
+    assert_eq!(keys().await, 1001);
 }

@@ -1,11 +1,14 @@
 //! What one install may do. Each port's file turns its arguments into reads and writes.
 
 mod objects;
+mod restore;
 mod secrets;
 mod settings;
 mod storage;
 
 use std::{collections::BTreeMap, sync::Arc};
+
+pub use restore::{Misfit, Restored};
 
 use super::{Blueprint, Index, Listing, Scan, Space, SpaceKind, Usage, listing::Shape};
 use crate::{Allowance, Amount, Capability, Denial, Error, Grants, Quota, UsageReport, limits};
@@ -27,11 +30,13 @@ pub struct Policy {
     blueprint: Arc<Blueprint>,
     terms: Terms,
     is_operator: bool,
+    /// False for an import that loads rows past them.
+    has_quotas: bool,
 }
 
 impl Policy {
     pub fn new(install: String, blueprint: Arc<Blueprint>, terms: Terms) -> Self {
-        Self { install, blueprint, terms, is_operator: false }
+        Self { install, blueprint, terms, is_operator: false, has_quotas: true }
     }
 
     /// The same rules for the operator, who needs no capability.
@@ -52,6 +57,9 @@ impl Policy {
 
     /// The operator's quotas, which the manifest can only lower.
     pub fn install_quota(&self) -> Amount {
+        if !self.has_quotas {
+            return Amount::UNLIMITED;
+        }
         let manifest = &self.blueprint.manifest;
         let asked = Quota::new(manifest.max_keys, manifest.max_bytes).or(Amount::UNLIMITED);
         self.terms.quota.or(Amount::INSTALL_QUOTA).min(asked)
@@ -60,7 +68,7 @@ impl Policy {
     pub fn space_quota(&self, space: &Space) -> Amount {
         let keys = |most: usize| Amount { keys: most as u64, ..Amount::UNLIMITED };
         match space.kind() {
-            SpaceKind::Namespace(name) => {
+            SpaceKind::Namespace(name) if self.has_quotas => {
                 let spec = self.blueprint.manifest.namespaces.get(name);
                 let asked = spec.map(|spec| Quota::new(spec.max_keys, spec.max_bytes));
                 let set = self.terms.namespace_quotas.get(name).copied();

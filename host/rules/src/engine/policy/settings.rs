@@ -52,7 +52,12 @@ impl Policy {
     }
 
     /// Also takes a setting from an export, which an earlier version may have declared.
-    pub fn stored_setting(&self, name: &str, value: &[u8], guard: Guard) -> Result<Write, Error> {
+    pub(super) fn stored_setting(
+        &self,
+        name: &str,
+        value: &[u8],
+        guard: Guard,
+    ) -> Result<Write, Error> {
         let address = self.setting(name, true)?;
         Error::check_size("value", value.len(), limits::VALUE_BYTES)?;
         if json::parse(value).is_none() {

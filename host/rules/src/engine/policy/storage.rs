@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::Policy;
 use crate::{
-    Action, Capability, Error, ListQuery, Step, StepError,
+    Action, Capability, Error, ListQuery, Put, Step, StepError,
     engine::{
         Address, Listing, Scan, Space, Write,
         listing::{Shape, past},
@@ -99,12 +99,7 @@ impl Policy {
             Action::Check | Action::Delete => None,
             Action::Expire(expiry) => expiry.check().map(|_| None)?,
             Action::Increment { expiry, .. } => expiry.check().map(|_| schema)?,
-            Action::Put(put) => {
-                put.expiry.check()?;
-                Error::check_size("value", put.value.len(), limits::VALUE_BYTES)?;
-                put.metadata.as_deref().map_or(Ok(()), check_metadata)?;
-                schema
-            }
+            Action::Put(put) => check_put(put).map(|()| schema)?,
         };
         Ok(Op {
             schema: schema.cloned(),
@@ -123,6 +118,12 @@ impl Policy {
         }
         Err(Error::Invalid(text::unknown("namespace", name, declared.keys().map(String::as_str))))
     }
+}
+
+pub(super) fn check_put(put: &Put) -> Result<(), Error> {
+    put.expiry.check()?;
+    Error::check_size("value", put.value.len(), limits::VALUE_BYTES)?;
+    put.metadata.as_deref().map_or(Ok(()), check_metadata)
 }
 
 fn check_metadata(metadata: &str) -> Result<(), Error> {
