@@ -6,6 +6,7 @@ mod http;
 mod nats;
 mod neighbour;
 mod postgres;
+mod removal;
 mod scale;
 mod sweep;
 
@@ -17,8 +18,8 @@ use crate::{
     report::{Report, Row},
 };
 
-pub const GROUPS: [&str; 8] =
-    ["postgres", "calls", "http", "neighbour", "scale", "nats", "sweep", "footprint"];
+pub const GROUPS: [&str; 9] =
+    ["postgres", "calls", "http", "neighbour", "scale", "nats", "sweep", "removal", "footprint"];
 
 pub struct Bench {
     pub plan: Plan,
@@ -54,6 +55,7 @@ impl Bench {
                 "scale" => scale::run(self, backend, &stem).await?,
                 "nats" => nats::run(self, backend, &stem).await?,
                 "sweep" => sweep::run(self, backend, &stem).await?,
+                "removal" => removal::run(self, backend, &stem).await?,
                 "footprint" => footprint::run(self, backend, &stem).await?,
                 _ => bail!("there is no such group"),
             }

@@ -54,6 +54,6 @@ pub use scope::{Binding, Scope};
 pub use secrecy::SecretString;
 pub use secrets::{MasterKey, Rotation};
 pub use store::Store;
-pub use sweep::{SWEEP_INTERVAL, Swept};
+pub use sweep::{Backlog, SWEEP_INTERVAL, Swept};
 pub use transfer::{Export, ExportOptions, ImportOptions, Imported, Misfits, Seeded};
 pub use uuid::Uuid;

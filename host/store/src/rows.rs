@@ -1,4 +1,8 @@
 //! The statements on the `records` table. They hold no policy.
+//!
+//! Statistics describe an average install, so the planner often expects one row where there are a
+//! million. Each statement therefore leaves it one way to go. In particular none says
+//! `key = ANY(…)`, which Postgres before 17 may answer by reading a whole space.
 
 use std::collections::HashMap;
 
@@ -23,6 +27,9 @@ pub(crate) const IN_SPACE: &str =
 pub(crate) const AT_GIVEN: &str =
     "r.tenant_id = given.tenant_id AND r.install_id = given.install_id
     AND r.epoch = given.epoch AND r.space = given.space AND r.key = given.key";
+/// Sends a search for a tenant's expired rows to the index of expiries. The primary key starts
+/// with the tenant too, but it would need a sort, and sorts are turned off.
+pub(crate) const BY_EXPIRY: &str = "ORDER BY r.expires_at";
 pub(crate) const COLUMNS: &str = "tenant_id, install_id, epoch, space, key,
     revision, etag, created_at, updated_at, expires_at, metadata, value";
 pub(crate) const ON_CONFLICT: &str = "ON CONFLICT (tenant_id, install_id, epoch, space, key)
@@ -157,10 +164,13 @@ pub(crate) async fn get(conn: &mut Conn, wanted: &[Wanted<'_>]) -> DbResult<Vec<
     Ok(answers)
 }
 
+/// Citus sends a statement to one shard only if it compares the tenant with a plain value.
 async fn get_by_space(conn: &mut Conn, wanted: &[Wanted<'_>]) -> DbResult<Vec<Option<Found>>> {
     let sql = format!(
         "SELECT {STAMP}, r.metadata, r.value, {FOOTPRINT}, NOW_MS, r.key
-         FROM cubbyhole.records r WHERE {IN_SPACE} AND r.key IN_LIST($5)"
+         FROM unnest($5) AS given(key) CROSS JOIN LATERAL (
+             SELECT * FROM cubbyhole.records r WHERE {IN_SPACE} AND r.key = given.key LIMIT 1
+         ) r"
     );
     let mut rows = HashMap::new();
     for ((place, space), keys) in by_space(wanted.iter().map(|row| (row.place, row.address))) {
@@ -236,25 +246,53 @@ impl<'a> Changes<'a> {
             );
             conn.with_table(&sql, record_columns(&self.puts)).await?;
         }
-        if conn.dialect() == Dialect::Sqlite && !self.deletes.is_empty() {
-            let sql = format!(
-                "DELETE FROM cubbyhole.records WHERE rowid IN
-                 (SELECT r.rowid FROM GIVEN CROSS JOIN cubbyhole.records r ON {AT_GIVEN})"
-            );
-            return conn
-                .with_table(&sql, address_columns(self.deletes.into_iter()))
-                .await
-                .map(drop);
-        }
-        let sql =
-            format!("DELETE FROM cubbyhole.records AS r WHERE {IN_SPACE} AND r.key IN_LIST($5)");
-        for ((place, space), keys) in by_space(self.deletes) {
-            let (space, keys) = (space.as_str(), Param::from_iter(keys));
-            conn.execute(&sql, params![place.tenant, place.install, place.epoch, space, keys])
-                .await?;
-        }
-        Ok(())
+        delete(conn, self.deletes).await
     }
+}
+
+/// Looks each row up by its key, and deletes it by its place in the table.
+async fn delete(conn: &mut Conn, rows: Vec<(Place, &Address)>) -> DbResult<()> {
+    if let [(place, address)] = rows[..] {
+        let sql = format!("DELETE FROM cubbyhole.records AS r WHERE {IN_SPACE} AND r.key = $5");
+        let (space, key) = (address.space.as_str(), address.key.as_bytes());
+        return conn
+            .execute(&sql, params![place.tenant, place.install, place.epoch, space, key])
+            .await;
+    }
+    let sql = match conn.dialect() {
+        _ if rows.is_empty() => return Ok(()),
+        Dialect::Citus => return delete_by_space(conn, rows).await,
+        Dialect::Sqlite => format!(
+            "DELETE FROM cubbyhole.records WHERE rowid IN
+             (SELECT r.rowid FROM GIVEN CROSS JOIN cubbyhole.records r ON {AT_GIVEN})"
+        ),
+        Dialect::Postgres => format!(
+            "DELETE FROM cubbyhole.records WHERE ctid = ANY(ARRAY(
+                 SELECT r.ctid FROM GIVEN CROSS JOIN
+                 LATERAL (SELECT ctid FROM cubbyhole.records r WHERE {AT_GIVEN} LIMIT 1) r
+             ))"
+        ),
+    };
+    conn.with_table(&sql, address_columns(rows.into_iter())).await.map(drop)
+}
+
+async fn delete_by_space(conn: &mut Conn, rows: Vec<(Place, &Address)>) -> DbResult<()> {
+    // The test of the tenant, which Citus needs, also lets the planner read all of the tenant's
+    // rows. It prefers the `ctid` for certain only if it expects a single one, and the last
+    // condition, which always holds, makes it expect that.
+    let sql = format!(
+        "DELETE FROM cubbyhole.records doomed USING unnest(ARRAY(
+             SELECT r.ctid FROM unnest($5) AS given(key) CROSS JOIN LATERAL (
+                 SELECT ctid FROM cubbyhole.records r WHERE {IN_SPACE} AND r.key = given.key LIMIT 1
+             ) r
+         )) AS found(tid)
+         WHERE doomed.tenant_id = $1 AND doomed.ctid = found.tid AND num_nulls(found.tid) = 0"
+    );
+    for ((place, space), keys) in by_space(rows) {
+        let (space, keys) = (space.as_str(), Param::from_iter(keys));
+        conn.execute(&sql, params![place.tenant, place.install, place.epoch, space, keys]).await?;
+    }
+    Ok(())
 }
 
 pub(crate) async fn store(conn: &mut Conn, place: Place, changes: &[Change]) -> DbResult<()> {

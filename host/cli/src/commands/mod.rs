@@ -20,12 +20,12 @@ mod transfer;
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::{CommandFactory, Subcommand};
 use clap_complete::Shell;
 use cubbyhole_store::Removal;
 
-use crate::{args::Cli, author, context::Context, output, units};
+use crate::{args::Cli, author, context::Context, failure::hinted, units};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -166,14 +166,17 @@ fn completions(context: &Context, shell: Shell) -> Result<()> {
     context.report(&result, script.trim_end())
 }
 
+/// Fails if rows are left, so that no script takes the data for gone.
 fn report_removal(context: &Context, what: &str, removal: &Removal) -> Result<()> {
-    if !removal.finished {
-        output::warn(
-            "the removal stands, but some rows are still to be deleted; \
-             `cubbyhole serve` or `cubbyhole sweep` will finish it",
-        );
+    context
+        .report(removal, format!("Removed {what}, freeing {}.", units::amount(removal.freed)))?;
+    if removal.finished {
+        return Ok(());
     }
-    context.report(removal, format!("Removed {what}, freeing {}.", units::amount(removal.freed)))
+    let error = anyhow!("the removal stands, but the database did not delete all of its rows");
+    let hint = "`cubbyhole sweep --log warn` goes on, and shows the cause if it fails too; \
+                `cubbyhole serve` keeps trying";
+    Err(hinted(error, hint))
 }
 
 /// Reports a delete that succeeds whether or not there was something to delete.

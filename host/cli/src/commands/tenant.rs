@@ -42,9 +42,9 @@ impl Command {
                 let what = format!("tenant {}", tenant.name);
                 consent.require(context, &install::what_goes(&what, &installs))?;
                 let removal = context.store().await?.delete_tenant(tenant.id).await?;
-                report_removal(context, &what, &removal)?;
+                let reported = report_removal(context, &what, &removal);
                 install::remind_of_nats(&installs);
-                Ok(())
+                reported
             }
         }
     }

@@ -16,7 +16,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     paging::{Page, Paging},
-    views::{Answer, Created, Removal, created, ok},
+    views::{Answer, Created, Removal, Removed, created, ok, removed},
 };
 use crate::{
     app::{App, Shared},
@@ -175,16 +175,19 @@ async fn get_extension(
 /// Remove every version of an extension, with its installs and their data in all tenants.
 #[utoipa::path(delete, path = "/v1/extensions/{name}", tag = "extensions",
     params(("name" = String, Path)),
-    responses((status = 200, description = "What went.", body = Removal)))]
+    responses(
+        (status = 200, description = "What went.", body = Removal),
+        (status = 202, description = "It is removed, but rows are left to the sweeper.", body = Removal),
+    ))]
 async fn remove_extension(
     State(app): Shared,
     _: NoQuery,
     Path(name): Path<String>,
     _: NoBody,
-) -> Answer<Removal> {
+) -> Removed {
     let removal = app.store.remove_extension(&name).await?;
     info!(%name, "removed an extension");
-    ok(removal)
+    removed(removal)
 }
 
 /// What an upload is, and what it asks for.

@@ -44,7 +44,8 @@ async fn totals(app: &App) -> Option<store::Totals> {
 #[utoipa::path(get, path = "/metrics", tag = "status", responses((status = 200,
     description = "OpenMetrics text.", body = String, content_type = "application/openmetrics-text")))]
 async fn metrics(State(app): Shared) -> impl IntoResponse {
-    let totals = totals(&app).await;
+    let backlog = timeout(TOTALS_TIME, app.metrics.backlog.refresh(&app.store));
+    let (totals, _) = tokio::join!(totals(&app), backlog);
     ([(CONTENT_TYPE, OPEN_METRICS)], app.metrics.render(&app, totals))
 }
 

@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 use super::{
     paging::{Page, Paging},
-    views::{Answer, Created, Quota, Removal, Usage, created, ok},
+    views::{Answer, Created, Quota, Removal, Removed, Usage, created, ok, removed},
 };
 use crate::{
     app::{App, Shared},
@@ -86,17 +86,20 @@ async fn get_tenant(State(app): Shared, Path(tenant): Path<String>) -> Answer<Te
 /// Delete a tenant, with its installs and all their data.
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}", tag = "tenants",
     params(("tenant" = String, Path, description = "Its name or ID.")),
-    responses((status = 200, description = "What went.", body = Removal)))]
+    responses(
+        (status = 200, description = "What went.", body = Removal),
+        (status = 202, description = "It is removed, but rows are left to the sweeper.", body = Removal),
+    ))]
 async fn delete_tenant(
     State(app): Shared,
     _: NoQuery,
     Path(tenant): Path<String>,
     _: NoBody,
-) -> Answer<Removal> {
+) -> Removed {
     let tenant = app.store.tenant(&tenant).await?;
     let removal = app.store.delete_tenant(tenant.id).await?;
     info!(name = %tenant.name, "deleted a tenant");
-    ok(removal)
+    removed(removal)
 }
 
 /// Set both of a tenant's quotas.

@@ -77,10 +77,12 @@ pub(super) struct Removal {
     finished: bool,
 }
 
-impl From<store::Removal> for Removal {
-    fn from(removal: store::Removal) -> Self {
-        Self { installs: removal.installs, freed: removal.freed.into(), finished: removal.finished }
-    }
+pub(super) type Removed = Result<(StatusCode, Json<Removal>), Failure>;
+
+pub(super) fn removed(removal: store::Removal) -> Removed {
+    let store::Removal { installs, freed, finished, .. } = removal;
+    let status = if finished { StatusCode::OK } else { StatusCode::ACCEPTED };
+    Ok((status, Json(Removal { installs, freed: freed.into(), finished })))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -1,5 +1,6 @@
 //! Prometheus metrics. Every label comes from a fixed set: none names a tenant or an install.
 
+mod backlog;
 mod tally;
 
 use std::{
@@ -25,6 +26,7 @@ use prometheus_client::{
 pub(crate) use tally::{BUCKET_BOUNDS, Tallied, Tally};
 
 use crate::{app::App, http::front::Door};
+use backlog::BacklogGauges;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 type Timings = Family<Labels<1>, Histogram, fn() -> Histogram>;
@@ -44,6 +46,7 @@ pub struct Metrics {
     pub(crate) request_tally: Tally,
     pub(crate) operation_tally: Tally,
     pub(crate) call_tally: Tally,
+    pub(crate) backlog: BacklogGauges,
 
     requests: Family<Answered, Counter>,
     request_seconds: Timings,
@@ -119,6 +122,7 @@ impl Metrics {
             sweep_seconds: all.add("sweep_seconds", "Time of a sweep", seconds()),
             swept_rows: all.plain("swept_rows", "Rows that the sweeper deleted"),
             sweep_failures: all.plain("sweep_failures", "Sweeps that failed"),
+            backlog: BacklogGauges::new(&mut all),
             tenants: all.plain("tenants", "Tenants in the database"),
             installs: all.plain("installs", "Installs in the database"),
             keys: all.plain("stored_keys", "Keys in the database"),

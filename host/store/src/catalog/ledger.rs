@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::{
     db::{Conn, DbResult, Dialect, Row, params},
-    rows::{FOOTPRINT, Place},
+    rows::{BY_EXPIRY, FOOTPRINT, Place},
 };
 
 /// The columns that [`TenantBooks::read`] reads.
@@ -118,10 +118,12 @@ pub(crate) async fn live_usage(conn: &mut Conn, place: Place, now: Timestamp) ->
     let mut usage = install_usage(conn, place).await?;
     // The OR keeps the search on the index of expiries, and off the install's every row.
     let sql = format!(
-        "SELECT r.space, count(*), CAST(sum({FOOTPRINT}) AS bigint) FROM cubbyhole.records r
-         WHERE r.tenant_id = $1 AND r.expires_at <= $2
-           AND ($3 IS NULL OR (r.install_id = $3 AND r.epoch = $4))
-         GROUP BY r.space"
+        "SELECT space, count(*), CAST(sum(bytes) AS bigint) FROM (
+             SELECT r.space, {FOOTPRINT} AS bytes FROM cubbyhole.records r
+             WHERE r.tenant_id = $1 AND r.expires_at <= $2
+               AND ($3 IS NULL OR (r.install_id = $3 AND r.epoch = $4))
+             {BY_EXPIRY}
+         ) expired GROUP BY space"
     );
     for row in conn.rows(&sql, params![place.tenant, now, place.install, place.epoch]).await? {
         usage.subtract(

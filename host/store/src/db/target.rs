@@ -15,12 +15,13 @@ use crate::{AdminError, StoreOptions};
 
 /// Every statement of ours follows an index. Without these, a plan made while a table was
 /// small would scan it once it is large, and a short statement would be planned at each use.
-pub(super) const PLANNER_SETTINGS: [(&str, &str); 6] = [
+pub(super) const PLANNER_SETTINGS: [(&str, &str); 7] = [
     ("plan_cache_mode", "force_generic_plan"),
     ("enable_seqscan", "off"),
     ("enable_bitmapscan", "off"),
     ("enable_hashjoin", "off"),
     ("enable_mergejoin", "off"),
+    ("enable_sort", "off"),
     ("jit", "off"),
 ];
 

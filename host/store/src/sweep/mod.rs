@@ -2,8 +2,11 @@
 //! leave behind. Each batch is a transaction under its tenant's lock, so any number of runners
 //! can sweep at once, and callers get their turn in between.
 
+mod backlog;
 mod expiry;
 mod job;
+mod leftovers;
+mod pace;
 mod teardown;
 
 use std::time::{Duration, Instant};
@@ -11,6 +14,7 @@ use std::time::{Duration, Instant};
 use serde::{Serialize, Serializer};
 use uuid::Uuid;
 
+pub use backlog::Backlog;
 pub(crate) use expiry::reclaim;
 pub(crate) use job::Job;
 pub(crate) use teardown::{STALE_READ_MARGIN, after_stale_reads};
@@ -23,7 +27,6 @@ use crate::{
 
 /// How often a runner should call [`Store::sweep`].
 pub const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
-const BATCH_ROWS: i64 = 1000;
 
 /// What a sweep deleted.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
@@ -64,8 +67,8 @@ impl Store {
         for row in due.removed_tenants {
             note(self.forget_tenant(row.get(0)?).await.map(|()| 0));
         }
-        for row in due.expiring_tenants {
-            swept.expired += note(self.delete_expired(row.get::<Uuid>(0)?).await);
+        for (tenant, _) in due.expiring_tenants {
+            swept.expired += note(self.delete_expired(tenant).await);
         }
         swept.took = started.elapsed();
         failure.map_or(Ok(swept), |error| Err(error.into()))
@@ -78,12 +81,10 @@ impl Store {
         let installs =
             "SELECT tenant_id, install_id FROM cubbyhole.installs WHERE cleanup_at <= $1";
         let removed = "SELECT tenant_id FROM cubbyhole.tenant_usage WHERE removed_at IS NOT NULL";
-        let expiring = "SELECT t.tenant_id FROM cubbyhole.tenant_usage t WHERE EXISTS (
-            SELECT 1 FROM cubbyhole.records r WHERE r.tenant_id = t.tenant_id AND r.expires_at <= $1)";
         Ok(Due {
             installs: conn.rows(installs, params![now]).await?,
             removed_tenants: conn.rows(removed, params![]).await?,
-            expiring_tenants: conn.rows(expiring, params![now]).await?,
+            expiring_tenants: expiry::count_expired(&mut conn, now, 1).await?,
         })
     }
 }
@@ -91,5 +92,5 @@ impl Store {
 struct Due {
     installs: Vec<Row>,
     removed_tenants: Vec<Row>,
-    expiring_tenants: Vec<Row>,
+    expiring_tenants: Vec<(Uuid, u64)>,
 }

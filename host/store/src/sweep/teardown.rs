@@ -3,19 +3,20 @@
 
 use std::time::Duration;
 
-use cubbyhole_rules::{
-    Timestamp,
-    engine::{Change, Space},
-};
+use cubbyhole_rules::Timestamp;
 use uuid::Uuid;
 
-use super::{BATCH_ROWS, job};
+use super::{
+    job,
+    leftovers::{Leftovers, Position},
+    pace::Pace,
+};
 use crate::{
     Store,
     catalog::{InstallRow, ledger},
-    db::{Conn, DbResult, Param, params},
+    db::{Conn, DbResult, params},
     recent::FRESH_FOR,
-    rows::{self, Place},
+    rows::Place,
 };
 
 /// Half is for the commit, and half for a read that is under way.
@@ -38,24 +39,49 @@ impl Store {
 
     /// Does all that is due on an install, and counts the rows that it deleted.
     pub(crate) async fn clean_up(&self, Place { tenant, install, .. }: Place) -> DbResult<u64> {
-        let mut deleted = 0;
+        let (mut deleted, mut pace) = (0, Pace::new(self.db().deadline()));
+        // How far the leftovers of one generation are deleted. Any new ones raise the generation.
+        let (mut generation, mut from) = (None, Position::START);
         loop {
+            // The search needs no lock, so the tenant's writes get their turn meanwhile.
+            let mut conn = self.db().conn().await?.with_timeout(self.db().patience());
+            conn.snapshot().await?;
+            let Some(seen) = InstallRow::at(&mut conn, tenant, install).await? else { break };
+            let Some(due) = seen.cleanup_at else { break };
+            if let Ok(wait @ 1..) = u64::try_from(due.0 - conn.now().await?.0) {
+                drop(conn);
+                if seen.upkeep.job.is_some() {
+                    break;
+                }
+                tokio::time::sleep(FRESH_FOR.min(Duration::from_millis(wait))).await;
+                continue;
+            }
+            if generation.replace(seen.generation) != Some(seen.generation) {
+                from = Position::START;
+            }
+            let batch = Leftovers::find(&mut conn, &seen, from.clone(), pace.rows()).await?;
+            conn.end().await;
+            drop(conn);
+
             let mut conn = self.db().transaction().await?;
             ledger::lock_tenant(&mut conn, tenant).await?;
             let Some(mut row) = InstallRow::at(&mut conn, tenant, install).await? else { break };
-            let Some(due) = row.cleanup_at else { break };
-            let wait = u64::try_from(due.0 - conn.now().await?.0).unwrap_or(0);
-            match (row.upkeep.job, wait) {
-                (Some(_), 0) => job::abandon(&mut conn, &mut row).await?,
-                (Some(_), _) => break,
-                (None, 0) => deleted += delete_batch(&mut conn, row).await?,
-                (None, _) => {
-                    conn.end().await;
-                    tokio::time::sleep(FRESH_FOR.min(std::time::Duration::from_millis(wait))).await;
-                    continue;
-                }
+            if (row.generation, row.cleanup_at) != (seen.generation, seen.cleanup_at) {
+                continue;
+            }
+            if row.upkeep.job.is_some() {
+                job::abandon(&mut conn, &mut row).await?;
+                conn.commit().await?;
+                continue;
+            }
+            let Some(rows) = pace.time(batch.delete(&mut conn)).await? else { continue };
+            if batch.next.is_none() {
+                finish(&mut conn, row).await?;
             }
             conn.commit().await?;
+            deleted += rows;
+            let Some(next) = batch.next else { break };
+            from = next;
         }
         Ok(deleted)
     }
@@ -75,41 +101,12 @@ impl Store {
     }
 }
 
-/// Deletes some of the leftovers, or with none left, records that the clean-up is done.
-async fn delete_batch(conn: &mut Conn, mut row: InstallRow) -> DbResult<u64> {
-    let place = row.place;
-    let mut leftovers = vec![("epoch < $4", None), ("epoch > $4", None)];
-    if row.is_removed() {
-        leftovers.push(("epoch = $4", None));
-    }
-    leftovers
-        .extend(row.upkeep.dropped.iter().map(|space| ("epoch = $4 AND space = $5", Some(space))));
-    for (condition, space) in leftovers {
-        let sql = format!(
-            "SELECT epoch, space, key FROM cubbyhole.records
-             WHERE tenant_id = $1 AND install_id = $2 AND {condition} LIMIT $3"
-        );
-        let mut params = params![place.tenant, place.install, BATCH_ROWS, place.epoch].to_vec();
-        params.extend(space.map(|space| Param::from(space.as_str())));
-        let found = conn.rows(&sql, &params).await?;
-        let Some(first) = found.first() else { continue };
-        let epoch: i64 = first.get(0)?;
-        let mut changes = Vec::with_capacity(found.len());
-        for row in &found {
-            if row.get::<i64>(0)? == epoch {
-                let address = Space::named(row.get(1)?).at(rows::text(row.get(2)?)?);
-                changes.push(Change { address, record: None });
-            }
-        }
-        rows::store(conn, Place { epoch, ..place }, &changes).await?;
-        return Ok(changes.len() as u64);
-    }
+/// Records that no leftover remains.
+async fn finish(conn: &mut Conn, mut row: InstallRow) -> DbResult<()> {
     if row.is_removed() {
         let sql = "DELETE FROM cubbyhole.installs WHERE tenant_id = $1 AND install_id = $2";
-        conn.execute(sql, params![place.tenant, place.install]).await?;
-    } else {
-        (row.upkeep.dropped, row.cleanup_at) = (Vec::new(), None);
-        row.save(conn).await?;
+        return conn.execute(sql, params![row.place.tenant, row.place.install]).await;
     }
-    Ok(0)
+    (row.upkeep.dropped, row.cleanup_at) = (Vec::new(), None);
+    row.save(conn).await
 }

@@ -6,6 +6,7 @@ mod citus;
 mod groups;
 mod migrations;
 mod neighbours;
+mod plans;
 mod removal;
 mod restore;
 mod secrets;

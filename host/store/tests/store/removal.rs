@@ -71,6 +71,8 @@ async fn a_teardown_that_is_cut_short_is_finished_by_the_sweeper(backend: Backen
     world.database.execute(jam).await;
     assert!(!world.store.uninstall(doomed.install_id()).await.unwrap().finished);
     assert!((1..1500).contains(&world.rows().await));
+    let backlog = world.store.backlog().await.unwrap();
+    assert_eq!((backlog.installs, backlog.leftovers as i64), (1, world.rows().await));
     assert_says(world.store.find_install("acme/doomed").await, "there is no install");
     // The quota is free, though the rows are not gone.
     put(&keep, "room", "1").await;
@@ -79,6 +81,7 @@ async fn a_teardown_that_is_cut_short_is_finished_by_the_sweeper(backend: Backen
 
     world.database.execute(unjam).await;
     assert!(world.runner(KEY).await.sweep().await.unwrap().torn_down > 0);
+    assert_eq!(world.store.backlog().await.unwrap(), Default::default());
     assert_eq!(world.database.dump().await, before);
 }
 

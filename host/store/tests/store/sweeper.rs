@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use cubbyhole_rules::{Error, Expiry, Guard, Put, Quota};
+use cubbyhole_store::Store;
 use cubbyhole_testkit::{Backend, eventually, on_both};
 
 use crate::world::*;
@@ -62,4 +63,31 @@ async fn a_full_quota_reclaims_just_enough(backend: Backend) {
     put(&busy, "k", "12345678").await;
     assert_eq!(world.rows().await, 7);
     world.assert_books_balance().await;
+}
+
+#[tokio::test]
+async fn a_deletion_that_times_out_goes_on_in_smaller_batches() {
+    let world = World::new(Backend::Postgres).await;
+    let scope = world.install("acme/desk").await;
+    put_many(&scope, "expiring", 1200, Expiry::Seconds(60)).await;
+    put_many(&scope, "lasting", 1200, Expiry::Never).await;
+    // A sequence counts even what is rolled back.
+    let stall_large_batches = "CREATE SEQUENCE stalls;
+        CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            PERFORM nextval('cubbyhole.stalls'), pg_sleep(600) FROM gone HAVING count(*) > 500;
+            RETURN NULL;
+        END $$;
+        CREATE TRIGGER stall AFTER DELETE ON records REFERENCING OLD TABLE AS gone
+            FOR EACH STATEMENT EXECUTE FUNCTION stall()";
+    world.database.execute(stall_large_batches).await;
+    let mut hasty = options(&world.database, KEY);
+    hasty.deadline = Duration::from_secs(4);
+    let store = Store::open(hasty).await.unwrap();
+    store.advance_clock(MINUTE);
+
+    assert_eq!(store.sweep().await.unwrap().expired, 1200);
+    world.assert_books_balance().await;
+    assert!(store.uninstall(scope.install_id()).await.unwrap().finished);
+    assert_eq!(world.rows().await, 0);
+    assert_eq!(world.database.number("SELECT last_value FROM stalls").await, 2);
 }

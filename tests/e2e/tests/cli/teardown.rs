@@ -1,9 +1,9 @@
-//! A hard removal whose process is killed while it deletes rows.
+//! A hard removal that is killed, or fails, while it deletes rows.
 
 use cubbyhole_e2e::Cli;
 use cubbyhole_testkit::{Backend, eventually, on_both};
 
-use crate::support::{KEY, NOTES_MANIFEST, add_manifest, each, with_notes, words};
+use crate::support::{KEY, NOTES_MANIFEST, add_manifest, assert_says, each, with_notes, words};
 
 on_both!(a_removal_that_is_killed_stands_and_the_sweeper_leaves_no_row);
 
@@ -46,6 +46,24 @@ async fn a_removal_that_is_killed_stands_and_the_sweeper_leaves_no_row(backend: 
             cli.ok(&words(&format!("{command} --yes")));
         }
         assert_eq!(database.dump().await, before, "{removal}");
+    }
+}
+
+#[tokio::test]
+async fn a_removal_that_leaves_rows_fails_and_says_how_to_go_on() {
+    for removal in ["uninstall acme/notes", "extension remove notes", "tenant delete acme"] {
+        let cli = with_notes(Cli::on(Backend::Sqlite));
+        cli.ok(&words("kv put acme/notes default k 1"));
+        let jam =
+            "CREATE TRIGGER jam BEFORE DELETE ON records BEGIN SELECT RAISE(ABORT, 'no'); END";
+        cli.database().execute(jam).await;
+        let outcome = cli.run(&words(&format!("{removal} --yes --json")));
+        assert_eq!(outcome.code, Some(1), "{removal}");
+        assert_says(&outcome.stdout, &[r#""finished":false"#]);
+        assert_says(&outcome.stderr, &["did not delete all of its rows", "cubbyhole sweep"]);
+
+        cli.database().execute("DROP TRIGGER jam").await;
+        assert_eq!(cli.json(&["sweep"])["tornDown"], 1);
     }
 }
 

@@ -98,6 +98,31 @@ async fn the_sweeper_runs_and_reports(backend: Backend) {
     eventually("a sweep on demand finds it", async || sweep().await["expired"] == 1).await;
 }
 
+#[tokio::test]
+async fn a_removal_that_leaves_rows_is_only_accepted_and_the_metrics_show_what_is_owed() {
+    let host = Host::start_with(Backend::Sqlite, &["--sweep-interval", "0"]);
+    let (doomed, kept) = (host.notes("acme").await, host.notes("globex").await);
+    for (install, key) in [(&doomed, "a"), (&doomed, "b"), (&kept, "expired")] {
+        let record = format!("/v1/installs/{install}/record?namespace=default&key={key}");
+        host.admin_send("PUT", &record, json!({"value": 1})).await.ok();
+    }
+    let jam = "UPDATE records SET expires_at = 1 WHERE length(key) > 1;
+               CREATE TRIGGER jam BEFORE DELETE ON records BEGIN SELECT RAISE(ABORT, 'no'); END";
+    host.cli.database().execute(jam).await;
+    let removal = host.admin("DELETE", &format!("/v1/installs/{doomed}")).reply().await;
+    assert_eq!((removal.status, &removal.json()["finished"]), (202, &json!(false)));
+
+    let owed = async || {
+        let rows = |cause| format!("cubbyhole_sweep_backlog_rows{{cause=\"{cause}\"}}");
+        let installs = host.metric("cubbyhole_sweep_backlog_installs").await;
+        [installs, host.metric(&rows("removed")).await, host.metric(&rows("expired")).await]
+    };
+    eventually("the backlog", async || owed().await == [1.0, 2.0, 1.0]).await;
+    host.cli.database().execute("DROP TRIGGER jam").await;
+    host.admin("POST", "/v1/sweep").reply().await.ok();
+    eventually("an empty backlog", async || owed().await == [0.0; 3]).await;
+}
+
 async fn a_slow_write_and_a_slow_sweep_are_warned_of(backend: Backend) {
     let mut host = Host::start_with(backend, &["--sweep-interval", "0"]);
     let install = host.notes("acme").await;

@@ -13,7 +13,7 @@ use wire::{ConfigChange, Install, InstallQuery, InstallUsage, NewInstall, Upgrad
 use super::{
     paging::{Page, Paging},
     target::{InstallPath, Target},
-    views::{Answer, Created, Removal, created, ok},
+    views::{Answer, Created, Removal, Removed, created, ok, removed},
 };
 use crate::{
     app::{App, Shared},
@@ -93,14 +93,17 @@ async fn configure(
 
 /// Remove an install and all its data.
 #[utoipa::path(delete, path = "/v1/installs/{id}", tag = "installs", params(InstallPath),
-    responses((status = 200, description = "What went.", body = Removal)))]
-async fn uninstall(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Answer<Removal> {
+    responses(
+        (status = 200, description = "What went.", body = Removal),
+        (status = 202, description = "It is removed, but rows are left to the sweeper.", body = Removal),
+    ))]
+async fn uninstall(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Removed {
     let removal = app.store.uninstall(target.id()).await?;
     info!("uninstalled");
     if target.own_scope().binding().install.origin == Origin::Bridge {
         warn!("revoke the plugin's NATS permissions, or its next `set` can install it again");
     }
-    ok(removal)
+    removed(removal)
 }
 
 /// Move an install to another version. It keeps its ID and its data.
