@@ -122,6 +122,9 @@ fn usual_hint(error: &Error) -> Option<&'static str> {
         (Some(CallError::Limit(Limit::Memory(_))), _) => {
             return Some("--memory-limit sets the limit");
         }
+        (Some(CallError::Limit(Limit::TenantMemory(_) | Limit::RunnerMemory(_))), _) => {
+            return Some("--memory-budget sets the budget, of which a tenant may take half");
+        }
         (Some(CallError::Store(cause)), _) | (_, Some(AdminError::Store(cause))) => cause,
         _ => error.downcast_ref::<rules::Error>()?,
     };

@@ -1,7 +1,7 @@
 //! Running guests from a terminal: their limits, their input, and what they say.
 
 use std::{
-    env, fs,
+    env,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -32,6 +32,11 @@ pub struct GuestLimits {
     #[arg(value_parser = units::parse_memory)]
     memory_limit: Option<usize>,
 
+    /// The most memory for all guests and their code [default: 3/4 of the cgroup's or machine's]
+    #[arg(long, value_name = "SIZE", env = "CUBBYHOLE_MEMORY_BUDGET", hide_short_help = true)]
+    #[arg(value_parser = units::parse_memory)]
+    memory_budget: Option<usize>,
+
     /// The largest component file [default: 128MiB]
     #[arg(long, value_name = "SIZE", env = "CUBBYHOLE_COMPONENT_LIMIT", hide_short_help = true)]
     #[arg(value_parser = units::parse_memory)]
@@ -41,6 +46,11 @@ pub struct GuestLimits {
     #[arg(long, value_name = "DIR", env = "CUBBYHOLE_CACHE_DIR", hide_short_help = true)]
     #[arg(value_hint = ValueHint::DirPath)]
     cache_dir: Option<PathBuf>,
+
+    /// Authorities that guests' HTTPS requests trust beside Mozilla's, as PEM
+    #[arg(long, value_name = "FILE", env = "CUBBYHOLE_OUTBOUND_CA", hide_short_help = true)]
+    #[arg(value_hint = ValueHint::FilePath)]
+    outbound_ca: Option<PathBuf>,
 }
 
 impl GuestLimits {
@@ -48,21 +58,30 @@ impl GuestLimits {
         let mut options = RuntimeOptions::default();
         options.call_time = self.call_timeout.unwrap_or(options.call_time);
         options.memory_bytes = self.memory_limit.unwrap_or(options.memory_bytes);
+        options.memory_budget = self.memory_budget;
+        options.outbound_ca = self.outbound_ca.clone();
         options.component_bytes = self.component_limit.unwrap_or(options.component_bytes);
         options.cache_dir = self.cache_dir.clone().or_else(default_cache);
         options
     }
 
+    /// A runtime for a command, whose user waits for the compiler and seldom sees the log.
     pub async fn runtime(&self, context: &Context) -> Result<Runtime> {
-        Ok(Runtime::new(context.store().await?.clone(), self.options())?)
+        let mut options = self.options();
+        options.compile_in_background = false;
+        let runtime = Runtime::new(context.store().await?.clone(), options)?;
+        let is_logged = tracing::enabled!(target: "cubbyhole_runtime", tracing::Level::WARN);
+        if let Some(warning) = runtime.cache_warning().filter(|_| !is_logged) {
+            output::warn(warning);
+        }
+        Ok(runtime)
     }
 }
 
-/// None for a user with no home to write in, who then compiles at each start.
+/// None for a user with no home, who then compiles at each start.
 fn default_cache() -> Option<PathBuf> {
     let named = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let folder = named.or_else(|| Some(env::home_dir()?.join(".cache")))?.join("cubbyhole");
-    fs::create_dir_all(&folder).ok().map(|()| folder)
+    Some(named.or_else(|| Some(env::home_dir()?.join(".cache")))?.join("cubbyhole"))
 }
 
 /// A component file that the runtime has accepted.

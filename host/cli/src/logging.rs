@@ -1,11 +1,18 @@
 //! The log, on standard error: one line an event, whatever text the event holds.
 
-use std::io::{self, Write};
+use std::{
+    fmt,
+    io::{self, Write},
+};
 
 use anyhow::{Result, anyhow};
 use cubbyhole_rules::text::printable;
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::EnvFilter;
+use tracing::{Subscriber, level_filters::LevelFilter};
+use tracing_subscriber::{
+    EnvFilter,
+    fmt::{FmtContext, FormatEvent, FormatFields, format::Writer},
+    registry::LookupSpan,
+};
 
 use crate::{
     args::{Global, LogFormat},
@@ -43,9 +50,29 @@ pub fn start(global: &Global, default: &str) -> Result<()> {
         .with_writer(move || Event { format, bytes: Vec::new() });
     match format {
         LogFormat::Text => log.try_init(),
-        LogFormat::Json => log.json().flatten_event(true).with_current_span(false).try_init(),
+        LogFormat::Json => log.json().event_format(Json).try_init(),
     }
     .map_err(|error| anyhow!(error))
+}
+
+/// The usual JSON, but with no spans for an event that stands outside them, as a guest's does.
+struct Json;
+
+impl<S, N> FormatEvent<S, N> for Json
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, N>,
+        writer: Writer<'_>,
+        event: &tracing::Event<'_>,
+    ) -> fmt::Result {
+        let json = tracing_subscriber::fmt::format().json().flatten_event(true);
+        let json = json.with_current_span(false).with_span_list(!event.is_root());
+        json.format_event(context, writer, event)
+    }
 }
 
 /// Gathers one event, and writes it when it is whole.

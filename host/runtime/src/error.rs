@@ -25,7 +25,7 @@ pub enum CallError {
     #[error("the extension crashed: {}", printable(&.0.message))]
     Trap(Trap),
     /// The extension was stopped at a limit.
-    #[error("the extension went past {0}")]
+    #[error("the extension {} {}", .0.verb(), .0)]
     Limit(Limit),
     /// The component was accepted once, but this runtime lacks an import or has a lower limit.
     #[error("the extension cannot run here: {0}")]
@@ -36,7 +36,7 @@ pub enum CallError {
     /// The component does not take this kind of call.
     #[error("the extension's component does not export {}", .0.interface())]
     NoExport(Export),
-    /// No instance slot is free. Nothing ran, so it is safe to retry.
+    /// No instance slot is free, or no memory for an instance. Nothing ran, so it is safe to retry.
     #[error("{0}")]
     Busy(Busy),
     /// The install or an argument was refused, or the host failed.
@@ -52,6 +52,8 @@ impl CallError {
             Self::Trap(_) => "trap",
             Self::Limit(Limit::Time(_)) => "time-limit",
             Self::Limit(Limit::Memory(_)) => "memory-limit",
+            Self::Limit(Limit::TenantMemory(_)) => "tenant-memory-limit",
+            Self::Limit(Limit::RunnerMemory(_)) => "runner-memory-limit",
             Self::Limit(Limit::Stack(_)) => "stack-limit",
             Self::Limit(Limit::Handles(_)) => "handle-limit",
             Self::Limit(Limit::Arguments(_)) => "argument-limit",
@@ -63,6 +65,8 @@ impl CallError {
             Self::NoExport(_) => "no-export",
             Self::Busy(Busy::Tenant) => "tenant-busy",
             Self::Busy(Busy::Runner) => "runner-busy",
+            Self::Busy(Busy::TenantMemory) => "tenant-memory-busy",
+            Self::Busy(Busy::RunnerMemory) => "runner-memory-busy",
             Self::Store(error) => error.code(),
         }
     }
@@ -70,16 +74,15 @@ impl CallError {
     /// Whose fault it was.
     pub fn fault(&self) -> Fault {
         match self {
-            Self::Failed(_) | Self::Trap(_) | Self::Limit(_) | Self::Unloadable(_) => {
-                Fault::Extension
-            }
-            Self::Busy(Busy::Runner)
+            Self::Busy(Busy::Runner | Busy::RunnerMemory)
+            | Self::Limit(Limit::RunnerMemory(_))
             | Self::Store(Error::Unavailable | Error::OutcomeUnknown | Error::Internal { .. }) => {
                 Fault::Host
             }
-            Self::NoComponent | Self::NoExport(_) | Self::Busy(Busy::Tenant) | Self::Store(_) => {
-                Fault::Caller
+            Self::Failed(_) | Self::Trap(_) | Self::Limit(_) | Self::Unloadable(_) => {
+                Fault::Extension
             }
+            Self::NoComponent | Self::NoExport(_) | Self::Busy(_) | Self::Store(_) => Fault::Caller,
         }
     }
 
@@ -118,9 +121,15 @@ pub enum Limit {
     /// How long a call may take.
     #[error("its time limit of {0:?}")]
     Time(Duration),
-    /// Bytes of memories and tables.
+    /// Bytes of memories and tables, and of the HTTP messages that the host holds for the guest.
     #[error("its memory limit of {}", Size(*.0))]
     Memory(usize),
+    /// Bytes that all the instances of its tenant may hold.
+    #[error("its tenant's share of the runner's memory budget, {}", Size(*.0))]
+    TenantMemory(usize),
+    /// Bytes in the runner's memory budget.
+    #[error("the runner's memory budget of {}", Size(*.0))]
+    RunnerMemory(usize),
     /// Bytes of stack.
     #[error("its stack limit of {}", Size(*.0))]
     Stack(usize),
@@ -141,16 +150,32 @@ pub enum Limit {
     Log(usize),
 }
 
-/// Whose instance slots are all taken.
+impl Limit {
+    /// A bound that is shared can stop a guest that took little of it.
+    fn verb(self) -> &'static str {
+        match self {
+            Self::TenantMemory(_) | Self::RunnerMemory(_) => "was stopped for lack of room in",
+            _ => "went past",
+        }
+    }
+}
+
+/// What is all taken.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Busy {
-    /// The tenant's share.
+    /// The tenant's share of the instance slots.
     #[error("the tenant is running as many calls as it may; retry shortly")]
     Tenant,
-    /// The whole runner's.
+    /// The runner's instance slots.
     #[error("the runner has no free instance slot; retry shortly")]
     Runner,
+    /// The tenant's share of the memory budget.
+    #[error("the tenant's calls hold its whole share of the runner's memory; retry shortly")]
+    TenantMemory,
+    /// The runner's memory budget.
+    #[error("the runner's memory budget is used up; retry shortly")]
+    RunnerMemory,
 }
 
 /// Bytes, in the largest unit that keeps them exact.

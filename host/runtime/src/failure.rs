@@ -2,7 +2,8 @@
 
 use cubbyhole_rules::text::printable;
 use wasmtime::{
-    FrameInfo, PoolConcurrencyLimitError, WasmBacktrace, component::ResourceTableError,
+    FrameInfo, PoolConcurrencyLimitError, ThrownException, WasmBacktrace,
+    component::ResourceTableError,
 };
 use wasmtime_wasi::I32Exit;
 use wasmtime_wasi_http::FieldMapError;
@@ -17,9 +18,47 @@ const FUEL_EXHAUSTED: &str = "fuel allocated for hostcalls";
 const HANDLES_EXHAUSTED: &str = "store handle limit exceeded";
 
 /// What a guest last said on standard error.
-pub(crate) enum LastWords {
-    Panic(String),
-    Line(String),
+#[derive(Default)]
+pub(crate) struct LastWords {
+    panic: Option<String>,
+    line: Option<String>,
+    /// An interpreter names an exception, and then prints its frames or its own abort.
+    exception: Option<String>,
+}
+
+impl LastWords {
+    /// Rust reports a panic as `thread '…' panicked at PLACE:`, the message, and then a note.
+    pub(crate) fn overhear(&mut self, line: &str) {
+        let line = cut(line.trim(), CAUSE_BYTES);
+        if let Some(place) = line.find("panicked at ") {
+            self.panic = Some(line[place..].to_owned());
+        } else if line.is_empty() || line.starts_with("note: run with `RUST_BACKTRACE") {
+        } else if let Some(panic) = &mut self.panic {
+            if panic.len() < CAUSE_BYTES {
+                panic.extend([" ", &line]);
+            }
+        } else {
+            if line.contains("Error: ") || line.contains("Exception: ") {
+                self.exception = Some(line.to_string());
+            } else if line == "Stack:" {
+                // StarlingMonkey prints this below an exception's message.
+                self.exception = self.line.take();
+            }
+            self.line = Some(line.into_owned());
+        }
+    }
+
+    fn added_to(self, cause: String) -> String {
+        match (self.panic, self.exception, self.line) {
+            (Some(panic), Some(exception), _) => format!("{panic}; it had printed: {exception}"),
+            (Some(panic), None, _) => panic,
+            (None, Some(exception), Some(line)) if exception != line => {
+                format!("{cause}; it had printed: {exception}; and last: {line}")
+            }
+            (None, _, Some(line)) => format!("{cause}; it last printed: {line}"),
+            (None, _, None) => cause,
+        }
+    }
 }
 
 /// The status that the guest passed to `exit`, if that is what stopped it.
@@ -27,7 +66,7 @@ pub(crate) fn exit_status(error: &wasmtime::Error) -> Option<u8> {
     error.downcast_ref::<I32Exit>().map(|exit| u8::try_from(exit.0).unwrap_or(u8::MAX))
 }
 
-pub(crate) fn explain(error: &wasmtime::Error, last_words: Option<LastWords>) -> CallError {
+pub(crate) fn explain(error: &wasmtime::Error, last_words: LastWords) -> CallError {
     let frames = error.downcast_ref::<WasmBacktrace>();
     let trap = error.downcast_ref::<wasmtime::Trap>();
     let cause = error.root_cause().to_string();
@@ -55,21 +94,21 @@ pub(crate) fn explain(error: &wasmtime::Error, last_words: Option<LastWords>) ->
     }
 
     let cause = match exit_status(error) {
+        None if error.is::<ThrownException>() => "it threw an exception that nothing caught".into(),
         Some(status) => format!("it exited with status {status}"),
         None => cut(cause.trim_start_matches("wasm trap: "), CAUSE_BYTES).into_owned(),
     };
-    let message = match last_words {
-        Some(LastWords::Panic(panic)) => panic,
-        Some(LastWords::Line(line)) => format!("{cause}; it last printed: {line}"),
-        None => cause,
-    };
+    let message = last_words.added_to(cause);
     CallError::Trap(Trap { message, backtrace: frames.map(function_names).unwrap_or_default() })
 }
 
 /// Whether the system refused the host something, such as a mapping for an instance.
-fn is_system_failure(error: &wasmtime::Error) -> bool {
-    error.is::<wasmtime::OutOfMemory>()
-        || error.chain().any(|cause| cause.to_string().contains("(os error "))
+pub(crate) fn is_system_failure(error: &wasmtime::Error) -> bool {
+    #[cfg(unix)]
+    if error.is::<rustix::io::Errno>() {
+        return true;
+    }
+    error.is::<wasmtime::OutOfMemory>() || error.chain().any(|cause| cause.is::<std::io::Error>())
 }
 
 /// From the function that failed, without the frames in which Rust handled its panic.

@@ -1,7 +1,7 @@
 use std::{sync::Arc, time::Instant};
 
 use cubbyhole_store::Scope;
-use tokio::{io::AsyncRead, sync::Semaphore};
+use tokio::io::AsyncRead;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView, cli::AsyncStdinStream};
 use wasmtime_wasi_http::{
@@ -12,21 +12,27 @@ use wasmtime_wasi_http::{
 use crate::{
     CallOptions, Source,
     failure::LastWords,
-    imports::{Buckets, Network},
+    imports::{Backlog, Buckets, Connections, Messages, Network},
     limits,
-    memory::MemoryBudget,
-    output::{LogRate, Output},
+    log::LogRate,
+    memory::{GuestMemory, Meter},
+    output::Output,
     streams::Stream,
 };
+
+/// How much of its limit a warm instance may have in bodies and connections when its next call
+/// begins. A slow client may take long over them, and that call would have so much less room.
+const UNDELIVERED_BYTES: usize = 4 * limits::MIB;
 
 /// What the host holds for one instance: the data of its wasmtime store.
 ///
 /// An import that the embedder adds gets it from `store.data()`.
 pub struct Guest {
     pub(crate) context: Context,
-    pub(crate) memory: MemoryBudget,
+    pub(crate) memory: GuestMemory,
     pub(crate) table: ResourceTable,
     pub(crate) buckets: Buckets,
+    pub(crate) messages: Messages,
     /// Made on first use, since many calls use no WASI at all.
     wasi: Option<WasiCtx>,
     http: WasiHttpCtx,
@@ -34,7 +40,6 @@ pub struct Guest {
 
 /// What all instances share.
 pub(crate) struct Services {
-    pub(crate) memory_bytes: usize,
     pub(crate) log_rate: Arc<LogRate>,
     pub(crate) network: Network,
 }
@@ -50,7 +55,10 @@ pub(crate) struct Call {
 pub(crate) struct Context {
     pub(crate) services: Arc<Services>,
     pub(crate) call: Call,
-    pub(crate) connections: Option<Arc<Semaphore>>,
+    pub(crate) meter: Arc<Meter>,
+    pub(crate) connections: Option<Connections>,
+    /// The body of the request that wasmtime is about to pass to `send_request`.
+    pub(crate) next_body: Option<Arc<Backlog>>,
     /// Made on first use. A warm guest holds on to its streams, so it lasts as the instance does.
     output: Option<Output>,
 }
@@ -70,14 +78,23 @@ impl Guest {
         &self.context.call.scope
     }
 
-    pub(crate) fn new(services: Arc<Services>, call: Call) -> Self {
+    pub(crate) fn new(services: Arc<Services>, memory: GuestMemory, call: Call) -> Self {
         let mut table = ResourceTable::new();
         table.set_max_capacity(limits::HANDLES);
         let mut http = WasiHttpCtx::new();
         http.set_field_size_limit(limits::FIELD_BYTES);
+        let meter = memory.meter().clone();
         Self {
-            memory: MemoryBudget::new(services.memory_bytes),
-            context: Context { services, call, connections: None, output: None },
+            memory,
+            messages: Messages::new(&meter),
+            context: Context {
+                services,
+                call,
+                meter,
+                connections: None,
+                next_body: None,
+                output: None,
+            },
             table,
             buckets: Buckets::default(),
             wasi: None,
@@ -102,14 +119,16 @@ impl Guest {
         }
     }
 
-    pub(crate) fn last_words(&mut self) -> Option<LastWords> {
-        self.context.output.as_ref()?.last_words()
+    pub(crate) fn last_words(&mut self) -> LastWords {
+        self.context.output.as_ref().map(Output::last_words).unwrap_or_default()
     }
 
     /// A guest that leaks is replaced before the leak can fail a call. One that left a message
     /// unfinished must go too, since its reader waits until it does.
     pub(crate) fn is_fit_for_reuse(&mut self) -> bool {
-        !self.memory.is_nearly_spent()
+        self.count_leftovers().is_ok()
+            && !self.memory.is_nearly_spent()
+            && self.memory.held_by_host() - self.messages.head_bytes() <= UNDELIVERED_BYTES
             && self.table.iter_mut().enumerate().all(|(count, resource)| {
                 count < limits::HANDLES / 2
                     && !resource.is::<HostOutgoingBody>()

@@ -1,7 +1,7 @@
 use std::{sync::Arc, time::Instant};
 
 use cubbyhole_store::Scope;
-use wasmtime::{Store, component};
+use wasmtime::{GcHeapOutOfMemory, Store, component};
 
 use crate::{
     CallError, Guest,
@@ -9,7 +9,9 @@ use crate::{
     exports::Functions,
     failure,
     guest::{Call, Services},
-    limits, scheduler,
+    limits,
+    memory::GuestMemory,
+    scheduler,
     slots::Slot,
 };
 
@@ -27,10 +29,11 @@ impl Instance {
     pub(crate) fn new(
         compiled: Arc<Compiled>,
         services: Arc<Services>,
+        memory: GuestMemory,
         generation: u64,
         call: Call,
     ) -> Box<Self> {
-        let mut store = Store::new(compiled.pre.engine(), Guest::new(services, call));
+        let mut store = Store::new(compiled.pre.engine(), Guest::new(services, memory, call));
         store.limiter(|guest| &mut guest.memory);
         store.set_hostcall_fuel(limits::ARGUMENT_BYTES);
         store.set_max_component_handles(limits::COMPONENT_HANDLES);
@@ -86,6 +89,10 @@ impl Lease {
 
     /// Says what stopped the guest. The instance must not run again.
     pub(crate) fn explain(&mut self, error: &wasmtime::Error) -> CallError {
-        failure::explain(error, self.instance.store.data_mut().last_words())
+        let guest = self.instance.store.data_mut();
+        match guest.memory.last_refusal {
+            Some(limit) if error.is::<GcHeapOutOfMemory<()>>() => CallError::Limit(limit),
+            _ => failure::explain(error, guest.last_words()),
+        }
     }
 }

@@ -17,6 +17,7 @@
 //! # Ok(()) }
 //! ```
 
+mod budget;
 mod code;
 mod engine;
 mod error;
@@ -26,6 +27,8 @@ mod guest;
 mod imports;
 mod instance;
 pub mod limits;
+mod log;
+mod machine;
 mod memory;
 mod options;
 mod output;

@@ -26,8 +26,10 @@ pub const LOG_BYTES: usize = MIB;
 pub const LOG_BYTES_PER_SECOND: usize = 256 * KIB;
 /// What a shorter line counts as, toward both limits on the log.
 pub(crate) const LINE_MIN_BYTES: usize = 100;
-/// Outbound connections of an instance. Further requests wait their turn.
+/// Outbound connections of an instance that await a response. Further requests wait their turn.
 pub const CONNECTIONS: usize = 16;
+/// Outbound connections of an instance in all, with those whose responses are yet to be read.
+pub(crate) const OPEN_CONNECTIONS: usize = 256;
 
 /// Handles of every kind, those that the parts of a composed component pass each other too.
 pub(crate) const COMPONENT_HANDLES: usize = 100_000;
@@ -35,9 +37,13 @@ pub(crate) const COMPONENT_HANDLES: usize = 100_000;
 pub(crate) const MEMORIES: u32 = 8;
 /// Tables that come with an instance slot.
 pub(crate) const TABLES_PER_SLOT: u32 = 4;
+/// Tables of a component.
+pub(crate) const TABLES: u32 = MEMORIES * TABLES_PER_SLOT;
 /// Elements in a table.
 pub(crate) const TABLE_ELEMENTS: usize = 100_000;
 /// Core instances in a component. Python's runtime links some dozens.
 pub(crate) const CORE_INSTANCES: u32 = 500;
+/// Bytes in a component's own sections, each nested one counted as often as it is instantiated.
+pub(crate) const WIRING_BYTES: usize = 16 * MIB;
 /// Bytes in one request for random bytes, during which the guest cannot be interrupted.
 pub(crate) const RANDOM_BYTES: usize = MIB;

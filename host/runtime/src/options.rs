@@ -1,23 +1,29 @@
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
-use crate::{CallError, Export, SetupError, Sink, limits::MIB};
+use crate::{
+    CallError, Export, SetupError, Sink, budget::Budget, error::Size, limits::MIB, machine,
+};
 
 const MOST_INSTANCES: u32 = 10_000;
+const LEAST_BUDGET: usize = 16 * MIB;
 const LONGEST_CALL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// What the operator sets. Start from `default()`.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct RuntimeOptions {
-    /// Bytes in all the memories and tables of an instance together: 128 MiB.
+    /// Bytes in all the memories, tables and HTTP messages of an instance together: 128 MiB.
     pub memory_bytes: usize,
+    /// Bytes for all instances, compilations and compiled code together. Without it, three
+    /// quarters of what the process's cgroup or the machine has.
+    pub memory_budget: Option<usize>,
     /// How long a call may compute, sleep and wait, not counting compilation: 10 s.
     pub call_time: Duration,
     /// Bytes in a component file: 128 MiB.
     pub component_bytes: usize,
     /// Instance slots, for running and warm instances together: 256.
     pub instances: u32,
-    /// The slots that one tenant's running calls may take. Without it, half.
+    /// The slots that one tenant's running and warm instances may take. Without it, half.
     pub tenant_instances: Option<u32>,
     /// How long a warm instance waits for its next call: 60 s. Zero keeps none.
     pub warm_idle: Duration,
@@ -25,6 +31,11 @@ pub struct RuntimeOptions {
     pub compiled_bytes: usize,
     /// A folder for compiled code. It holds native code, so only this user may write to it.
     pub cache_dir: Option<PathBuf>,
+    /// A file of certificates, as PEM or DER, that outbound HTTPS trusts beside Mozilla's.
+    pub outbound_ca: Option<PathBuf>,
+    /// Whether compilations give way to other threads. A command that serves nobody need not.
+    #[doc(hidden)]
+    pub compile_in_background: bool,
     /// Hears of each call and compilation.
     pub observer: Option<Arc<dyn Observer>>,
 }
@@ -33,6 +44,7 @@ impl Default for RuntimeOptions {
     fn default() -> Self {
         Self {
             memory_bytes: 128 * MIB,
+            memory_budget: None,
             call_time: Duration::from_secs(10),
             component_bytes: 128 * MIB,
             instances: 256,
@@ -40,6 +52,8 @@ impl Default for RuntimeOptions {
             warm_idle: Duration::from_secs(60),
             compiled_bytes: 1024 * MIB,
             cache_dir: None,
+            outbound_ca: None,
+            compile_in_background: true,
             observer: None,
         }
     }
@@ -50,12 +64,30 @@ impl RuntimeOptions {
         self.tenant_instances.unwrap_or(self.instances.div_ceil(2))
     }
 
+    /// The budget, which is no larger than the bytes that instances can map.
+    pub(crate) fn budget(&self, mappable: Option<usize>) -> Arc<Budget> {
+        // The rest is for the host itself: connections, queues and the database's driver.
+        let found = || machine::memory().map(|bytes| (bytes / 4 * 3).next_multiple_of(MIB));
+        let total = self.memory_budget.or_else(found).into_iter().chain(mappable).min();
+        let total = total.unwrap_or(usize::MAX);
+        // An operator who gives one tenant most of the slots means the same of the memory.
+        let slots = self.tenant_instances.unwrap_or(0);
+        let by_slots = total as u128 * u128::from(slots) / u128::from(self.instances);
+        Budget::new(total, (total / 2).max(by_slots as usize))
+    }
+
     pub(crate) fn check(&self) -> Result<(), SetupError> {
         let (instances, share) = (self.instances, self.tenant_share());
         let fault = if !(1..=MOST_INSTANCES).contains(&instances) {
             format!("there can be 1 to {MOST_INSTANCES} instance slots, not {instances}")
         } else if !(1..=instances).contains(&share) {
             format!("a tenant's share can be 1 to {instances} instance slots, not {share}")
+        } else if let Some(budget) = self.memory_budget.filter(|bytes| *bytes < LEAST_BUDGET) {
+            format!(
+                "the memory budget must be at least {}, not {}",
+                Size(LEAST_BUDGET),
+                Size(budget)
+            )
         } else if self.call_time.is_zero() || self.call_time > LONGEST_CALL {
             "a call's time limit must be more than zero and at most a year".to_owned()
         } else {
@@ -69,6 +101,7 @@ impl fmt::Debug for RuntimeOptions {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_struct("RuntimeOptions")
             .field("memory_bytes", &self.memory_bytes)
+            .field("memory_budget", &self.memory_budget)
             .field("call_time", &self.call_time)
             .field("component_bytes", &self.component_bytes)
             .field("instances", &self.instances)
@@ -76,6 +109,7 @@ impl fmt::Debug for RuntimeOptions {
             .field("warm_idle", &self.warm_idle)
             .field("compiled_bytes", &self.compiled_bytes)
             .field("cache_dir", &self.cache_dir)
+            .field("outbound_ca", &self.outbound_ca)
             .finish_non_exhaustive()
     }
 }
@@ -101,6 +135,9 @@ pub struct CallOptions {
     pub request_id: Option<Arc<str>>,
     /// Takes the guest's lines. Without it they go to `tracing`, under the target `guest`.
     pub sink: Option<Arc<dyn Sink>>,
+    /// Logs a failure even though there is a sink, whose reader is otherwise told instead.
+    #[doc(hidden)]
+    pub always_log_failure: bool,
 }
 
 impl fmt::Debug for CallOptions {

@@ -1,21 +1,11 @@
 //! What a guest logs and prints: split into lines, bounded, and handed on.
 
-use std::{
-    borrow::Cow,
-    collections::HashMap,
-    fmt, mem,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{borrow::Cow, fmt, mem, sync::Arc};
 
-use cubbyhole_rules::text::printable;
 use cubbyhole_store::Binding;
 use parking_lot::Mutex;
-use uuid::Uuid;
 
-use crate::{CallOptions, Limit, error::Size, failure::LastWords, limits};
-
-const LAST_WORDS_BYTES: usize = limits::KIB;
+use crate::{CallOptions, Limit, failure::LastWords, limits, log::LogRate};
 
 /// Takes the lines of a call, as they come. It is called in line, so it must be quick.
 pub trait Sink: Send + Sync {
@@ -105,7 +95,7 @@ struct CallState {
     answered: Option<usize>,
     unfinished_stdout: Vec<u8>,
     unfinished_stderr: Vec<u8>,
-    last_words: Option<LastWords>,
+    last_words: LastWords,
 }
 
 impl Output {
@@ -128,10 +118,10 @@ impl Output {
         self.0.lock().call.answered = Some(0);
     }
 
-    pub(crate) fn last_words(&self) -> Option<LastWords> {
+    pub(crate) fn last_words(&self) -> LastWords {
         let mut state = self.0.lock();
         state.finish_lines();
-        state.call.last_words.take()
+        mem::take(&mut state.call.last_words)
     }
 
     pub(crate) fn log(&self, level: Level, message: &str) -> Result<(), Limit> {
@@ -191,21 +181,6 @@ impl CallState {
         }
         Ok(())
     }
-
-    /// Rust reports a panic as `thread '…' panicked at PLACE:`, the message, and then a note.
-    fn overhear(&mut self, line: &str) {
-        let line = cut(line.trim(), LAST_WORDS_BYTES);
-        if let Some(place) = line.find("panicked at ") {
-            self.last_words = Some(LastWords::Panic(line[place..].to_owned()));
-        } else if line.is_empty() || line.starts_with("note: run with `RUST_BACKTRACE") {
-        } else if let Some(LastWords::Panic(panic)) = &mut self.last_words {
-            if panic.len() < LAST_WORDS_BYTES {
-                panic.extend([" ", &line]);
-            }
-        } else {
-            self.last_words = Some(LastWords::Line(line.into_owned()));
-        }
-    }
 }
 
 impl State {
@@ -222,7 +197,7 @@ impl State {
         let text = String::from_utf8_lossy(&bytes);
         let line = text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text);
         if source == Source::Stderr {
-            self.call.overhear(line);
+            self.call.last_words.overhear(line);
         }
         let is_whole = self.call.is_answer(source) && self.call.options.sink.is_some();
         self.deliver(source, &cut(line, if is_whole { usize::MAX } else { limits::LINE_BYTES }));
@@ -232,74 +207,7 @@ impl State {
         if let Some(sink) = &self.call.options.sink {
             return sink.line(source, line);
         }
-        let install = &self.binding.install;
-        macro_rules! emit {
-            ($level:ident, $($message:tt)+) => {
-                tracing::event!(
-                    target: "guest",
-                    tracing::Level::$level,
-                    tenant = %install.tenant,
-                    install = %install.id,
-                    request_id = self.call.options.request_id.as_deref(),
-                    %source,
-                    $($message)+
-                )
-            };
-        }
-        macro_rules! log {
-            ($level:ident) => {
-                if tracing::enabled!(target: "guest", tracing::Level::$level) {
-                    match self.log_rate.admit(install.id, line.len()) {
-                        Admission::Admitted => emit!($level, "{}", printable(line)),
-                        Admission::FirstDropped => emit!(
-                            WARN,
-                            "the install logs over {} a second, so lines are being dropped",
-                            Size(limits::LOG_BYTES_PER_SECOND)
-                        ),
-                        Admission::Dropped => {}
-                    }
-                }
-            };
-        }
-        match source {
-            Source::Log(Level::Trace) => log!(TRACE),
-            Source::Log(Level::Debug) => log!(DEBUG),
-            Source::Log(Level::Info) | Source::Stdout => log!(INFO),
-            Source::Log(Level::Warn) | Source::Stderr => log!(WARN),
-            Source::Log(Level::Error) => log!(ERROR),
-        }
-    }
-}
-
-/// What each install has added to the operator's log in the current second, over all its calls.
-pub(crate) struct LogRate(Mutex<(Instant, HashMap<Uuid, usize>)>);
-
-enum Admission {
-    Admitted,
-    FirstDropped,
-    Dropped,
-}
-
-impl LogRate {
-    pub(crate) fn new() -> Self {
-        Self(Mutex::new((Instant::now(), HashMap::new())))
-    }
-
-    fn admit(&self, install: Uuid, bytes: usize) -> Admission {
-        let (since, installs) = &mut *self.0.lock();
-        if since.elapsed() >= Duration::from_secs(1) {
-            *since = Instant::now();
-            installs.clear();
-        }
-        let logged = installs.entry(install).or_default();
-        if *logged > limits::LOG_BYTES_PER_SECOND {
-            return Admission::Dropped;
-        }
-        *logged += bytes.max(limits::LINE_MIN_BYTES);
-        if *logged > limits::LOG_BYTES_PER_SECOND {
-            Admission::FirstDropped
-        } else {
-            Admission::Admitted
-        }
+        let request_id = self.call.options.request_id.as_deref();
+        self.log_rate.of(&self.binding.install, request_id).line(source, None, line);
     }
 }

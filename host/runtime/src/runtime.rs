@@ -9,13 +9,15 @@ use cubbyhole_store::{AdminError, Binding, Extension, Scope, Store};
 use wasmtime::component::Linker;
 
 use crate::{
-    CallError, CallOptions, Export, Exports, Guest, Inspection, Level, RuntimeOptions, SetupError,
-    code::{Compiled, Library},
-    engine,
+    CallError, CallOptions, Export, Exports, Guest, Inspection, RuntimeOptions, SetupError,
+    budget::Budget,
+    code::{Compiled, Library, aside},
+    engine::{self, Setup},
     guest::{Call, Services},
     imports::{self, Network},
     instance::{Instance, Lease},
-    output::{LogRate, Output},
+    log::LogRate,
+    memory::GuestMemory,
     scheduler::{Owner, Scheduler, Work},
     slots::Slots,
     ticker::Ticker,
@@ -30,6 +32,8 @@ pub struct Runtime(Arc<Parts>);
 struct Parts {
     store: Store,
     options: RuntimeOptions,
+    budget: Arc<Budget>,
+    cache_warning: Option<String>,
     library: Arc<Library>,
     slots: Arc<Slots>,
     scheduler: Scheduler,
@@ -48,6 +52,10 @@ pub struct Stats {
     pub components: usize,
     /// Their size in bytes.
     pub compiled_bytes: usize,
+    /// Bytes of the memory budget that instances, compilations and compiled code have taken.
+    pub memory_bytes: usize,
+    /// Bytes in the memory budget.
+    pub memory_budget: usize,
 }
 
 impl Runtime {
@@ -65,23 +73,28 @@ impl Runtime {
         define: impl FnOnce(&mut Linker<Guest>) -> wasmtime::Result<()>,
     ) -> Result<Self, SetupError> {
         options.check()?;
-        let engine = engine::new(&options)?;
+        let network = Network::new(options.outbound_ca.as_deref())?;
+        let Setup { engine, mappable, cache_warning } = engine::new(&options)?;
         let mut linker = Linker::new(&engine);
         imports::define(&mut linker)
             .and_then(|()| define(&mut linker))
             .map_err(|error| SetupError(format!("cannot define the imports: {error:#}")))?;
         let ticker = Ticker::start(engine)
             .map_err(|error| SetupError(format!("cannot start a thread: {error}")))?;
+        let budget = options.budget(mappable);
+        let slots = Slots::new(&options, ticker);
+        let library = Library::new(linker, &options, budget.clone());
+        // An instance is made again sooner than code is compiled.
+        budget.add_cache(&slots);
+        budget.add_cache(&library);
         Ok(Self(Arc::new(Parts {
             store,
-            library: Library::new(linker, options.clone()),
-            slots: Slots::new(&options, ticker),
+            budget,
+            cache_warning,
+            library,
+            slots,
             scheduler: Scheduler::new(options.call_time),
-            services: Arc::new(Services {
-                memory_bytes: options.memory_bytes,
-                log_rate: Arc::new(LogRate::new()),
-                network: Network::new(),
-            }),
+            services: Arc::new(Services { log_rate: Arc::new(LogRate::new()), network }),
             options,
         })))
     }
@@ -96,18 +109,31 @@ impl Runtime {
         &self.0.options
     }
 
+    /// Why compiled code cannot be kept in the folder that the options name. It is logged too.
+    #[doc(hidden)]
+    pub fn cache_warning(&self) -> Option<&str> {
+        self.0.cache_warning.as_deref()
+    }
+
     /// What it holds now.
     pub fn stats(&self) -> Stats {
         let (components, compiled_bytes) = self.0.library.size();
-        let slots = &self.0.slots;
-        Stats { running: slots.running(), warm: slots.warm(), components, compiled_bytes }
+        let Parts { slots, budget, .. } = &*self.0;
+        Stats {
+            running: slots.running(),
+            warm: slots.warm(),
+            components,
+            compiled_bytes,
+            memory_bytes: budget.used(),
+            memory_budget: budget.total,
+        }
     }
 
     /// Checks that a file is a component that can run here, and says what it needs and offers.
     ///
     /// This compiles it, so its first call will not have to.
     pub async fn inspect(&self, component: &[u8]) -> Result<Inspection, AdminError> {
-        self.0.library.inspect(component).await.map_err(AdminError::Store)
+        self.0.library.inspect(self.0.library.copy(component).await?).await
     }
 
     /// Inspects a component and adds it to the store, under the given manifest or else its own.
@@ -117,17 +143,25 @@ impl Runtime {
         manifest: Option<&Manifest>,
         component: Option<&[u8]>,
     ) -> Result<Extension, AdminError> {
-        let embedded = match component {
-            Some(component) => self.inspect(component).await?.manifest,
-            None => None,
+        let Parts { library, store, .. } = &*self.0;
+        let (embedded, file) = match component {
+            Some(component) => {
+                let file = library.copy(component).await?;
+                (library.inspect(file.clone()).await?.manifest, Some(file))
+            }
+            None => (None, None),
         };
-        let manifest = manifest.or(embedded.as_ref()).ok_or_else(|| {
+        let manifest = manifest.cloned().or(embedded).ok_or_else(|| {
             AdminError::Store(Error::invalid(
                 "there is no manifest: give one, or use a component from `cubbyhole build`, \
                  which carries its own",
             ))
         })?;
-        self.0.store.add_extension(manifest, component).await
+        let store = store.clone();
+        aside(
+            async move { store.add_extension(&manifest, file.as_deref().map(Vec::as_slice)).await },
+        )
+        .await?
     }
 
     /// Readies an install's component ahead of its first call, and says what it exports.
@@ -143,65 +177,70 @@ impl Runtime {
         }
     }
 
-    /// The path of every call: finds an instance, runs `work` on it, and reports the outcome.
-    pub(crate) async fn run<T: Send + 'static>(
+    /// Runs a call of an export that has one function.
+    pub(crate) fn run<T: Send + 'static>(
         &self,
         scope: &Scope,
         export: Export,
         options: CallOptions,
         work: impl FnOnce(Lease) -> Work<T>,
+    ) -> impl Future<Output = Result<T, CallError>> {
+        self.run_function(scope, export, export.name(), options, work)
+    }
+
+    /// The path of every call: finds an instance, runs `work` on it, and reports the outcome.
+    pub(crate) async fn run_function<T: Send + 'static>(
+        &self,
+        scope: &Scope,
+        export: Export,
+        function: &str,
+        options: CallOptions,
+        work: impl FnOnce(Lease) -> Work<T>,
     ) -> Result<T, CallError> {
+        let Parts { slots, scheduler, services, .. } = &*self.0;
         let observed = self.0.options.observer.as_ref().map(|observer| (observer, Instant::now()));
-        // A caller with a sink of its own has no use for the operator's log.
-        let for_log = options.sink.is_none().then(|| options.clone());
+        let is_logged = options.sink.is_none() || options.always_log_failure;
+        let for_log = is_logged.then(|| options.request_id.clone());
         let owner = Owner { tenant: scope.tenant_id(), install: scope.install_id() };
-        let result = match self.lease(scope, export, options).await {
-            Ok(lease) => self.0.scheduler.run(owner, lease.deadline, work(lease)).await,
-            Err(refusal) => Err(refusal),
+        let result = match scope.current().await {
+            Ok(binding) => {
+                let result = match self.lease(scope, &binding, export, options).await {
+                    Ok(lease) => scheduler.run(owner, lease.deadline, work(lease)).await,
+                    Err(refusal) => Err(refusal),
+                };
+                // Here, since an HTTP guest can fail when its caller has long had an answer.
+                if let (Err(error), Some(request_id)) = (&result, for_log) {
+                    let log = services.log_rate.of(&binding.install, request_id.as_deref());
+                    log.failure(function, error);
+                }
+                result
+            }
+            Err(error) => {
+                if matches!(error, Error::Unauthorized(_)) {
+                    slots.forget(scope.install_id());
+                }
+                Err(error.into())
+            }
         };
         if let Some((observer, began)) = observed {
             observer.call(export, began.elapsed(), result.as_ref().err());
         }
-        if let (Err(error), Some(options)) = (&result, for_log) {
-            self.log_failure(scope, options, error);
-        }
         result
-    }
-
-    /// Here, since an HTTP guest can fail when its caller has long had an answer.
-    fn log_failure(&self, scope: &Scope, options: CallOptions, error: &CallError) {
-        let frames: &[String] = match error {
-            CallError::Trap(trap) => &trap.backtrace,
-            CallError::Limit(_) | CallError::Unloadable(_) => &[],
-            _ => return,
-        };
-        let output = Output::new(scope.binding(), self.0.services.log_rate.clone(), options);
-        let _ = output.log(Level::Warn, &format!("a call failed: {error}"));
-        for frame in frames {
-            let _ = output.log(Level::Debug, &format!("  at {frame}"));
-        }
     }
 
     async fn lease(
         &self,
         scope: &Scope,
+        binding: &Binding,
         export: Export,
         options: CallOptions,
     ) -> Result<Lease, CallError> {
-        let Parts { slots, services, options: limits, .. } = &*self.0;
-        let binding = scope.current().await.inspect_err(|error| {
-            if matches!(error, Error::Unauthorized(_)) {
-                slots.forget(scope.install_id());
-            }
-        })?;
+        let Parts { slots, services, budget, options: limits, .. } = &*self.0;
         let wants_warm =
             binding.manifest().warm && export != Export::Command && !limits.warm_idle.is_zero();
         let call = |deadline| Call { scope: scope.clone(), deadline, options };
 
-        if wants_warm
-            && let Some((mut instance, slot)) =
-                slots.take_warm(&binding).map_err(CallError::Busy)?
-        {
+        if wants_warm && let Some((mut instance, slot)) = slots.take_warm(binding) {
             if let Err(missing) = instance.compiled.entries.require(export) {
                 slot.keep_warm(instance);
                 return Err(missing);
@@ -211,21 +250,25 @@ impl Runtime {
             return Ok(Lease { instance, slot, deadline, wants_warm });
         }
 
-        let compiled = self.compiled(&binding).await?;
+        let compiled = self.compiled(binding).await?;
         compiled.entries.require(export)?;
         let slot = slots.take(scope.tenant_id(), compiled.slots).map_err(CallError::Busy)?;
+        let memory = GuestMemory::reserve(
+            budget,
+            scope.tenant_id(),
+            limits.memory_bytes,
+            compiled.footprint,
+        )
+        .map_err(|shortage| CallError::Busy(shortage.into()))?;
         let deadline = Instant::now() + limits.call_time;
         let instance =
-            Instance::new(compiled, services.clone(), binding.generation, call(deadline));
+            Instance::new(compiled, services.clone(), memory, binding.generation, call(deadline));
         Ok(Lease { instance, slot, deadline, wants_warm })
     }
 
     async fn compiled(&self, binding: &Binding) -> Result<Arc<Compiled>, CallError> {
         let digest = binding.digest.as_deref().ok_or(CallError::NoComponent)?;
-        self.0.library.load(&self.0.store, digest).await.map_err(|error| match error {
-            Error::Invalid(cause) => CallError::Unloadable(cause),
-            other => CallError::Store(other),
-        })
+        self.0.library.load(&self.0.store, &binding.install, digest).await
     }
 }
 

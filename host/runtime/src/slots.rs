@@ -9,10 +9,10 @@ use std::{
 use cubbyhole_rules::Error;
 use cubbyhole_store::{Binding, Scope};
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, spawn_blocking};
 use uuid::Uuid;
 
-use crate::{Busy, RuntimeOptions, instance::Instance, ticker::Ticker};
+use crate::{Busy, RuntimeOptions, budget::Evict, instance::Instance, ticker::Ticker};
 
 /// How often warm instances are checked for an idle spell or a change to their install.
 const REAP_INTERVAL: Duration = Duration::from_secs(1);
@@ -30,7 +30,8 @@ struct State {
     /// Slots that hold an instance: running, warm or being dropped.
     taken: u32,
     running: usize,
-    running_slots: HashMap<Uuid, u32>,
+    /// By tenant, the slots of its running and warm instances.
+    held: HashMap<Uuid, u32>,
     /// By install, the longest idle first. No queue is empty.
     warm: HashMap<Uuid, VecDeque<Warm>>,
     reaper: Option<JoinHandle<()>>,
@@ -38,6 +39,7 @@ struct State {
 
 struct Warm {
     instance: Box<Instance>,
+    tenant: Uuid,
     width: u32,
     since: Instant,
 }
@@ -70,61 +72,46 @@ impl Slots {
         self.state.lock().warm.values().map(VecDeque::len).sum()
     }
 
-    /// Takes slots for a fresh instance, from warm ones if none are free.
+    /// Takes slots for a fresh instance. A tenant at its share takes them from its own warm
+    /// instances; any other, from anyone's if none are free.
     pub(crate) fn take(self: &Arc<Self>, tenant: Uuid, width: u32) -> Result<Slot, Busy> {
         loop {
             let mut state = self.state.lock();
-            self.check_share(&state, tenant, width)?;
-            if state.taken + width <= self.total {
+            let held = state.held.get(&tenant).copied().unwrap_or(0);
+            let evicted = if held + width > self.tenant_share {
+                state.pop_longest_idle(Some(tenant)).ok_or(Busy::Tenant)?
+            } else if state.taken + width > self.total {
+                state.pop_longest_idle(None).ok_or(Busy::Runner)?
+            } else {
                 state.taken += width;
+                state.held.insert(tenant, held + width);
                 return Ok(self.start(&mut state, tenant, width));
-            }
-            let queues = state.warm.iter().map(|(install, queue)| (queue[0].since, *install));
-            let (_, longest_idle) = queues.min().ok_or(Busy::Runner)?;
-            let evicted = state.pop_warm(longest_idle, VecDeque::pop_front);
+            };
             drop(state);
-            self.discard(evicted);
+            self.discard([evicted]);
         }
     }
 
     /// Takes a warm instance of the install as it now is, if one waits.
-    pub(crate) fn take_warm(
-        self: &Arc<Self>,
-        binding: &Binding,
-    ) -> Result<Option<(Box<Instance>, Slot)>, Busy> {
-        let (install, tenant) = (binding.install.id, binding.install.tenant_id);
+    pub(crate) fn take_warm(self: &Arc<Self>, binding: &Binding) -> Option<(Box<Instance>, Slot)> {
         loop {
             let mut state = self.state.lock();
-            let Some(last) = state.warm.get(&install).and_then(VecDeque::back) else {
-                return Ok(None);
-            };
-            self.check_share(&state, tenant, last.width)?;
-            match state.pop_warm(install, VecDeque::pop_back) {
-                Some(warm) if warm.instance.generation() == binding.generation => {
-                    return Ok(Some((warm.instance, self.start(&mut state, tenant, warm.width))));
-                }
-                outdated => {
-                    drop(state);
-                    self.discard(outdated);
-                }
+            let warm = state.pop_warm(binding.install.id, VecDeque::pop_back)?;
+            if warm.instance.generation() == binding.generation {
+                return Some((warm.instance, self.start(&mut state, warm.tenant, warm.width)));
             }
+            state.disown(warm.tenant, warm.width);
+            drop(state);
+            self.discard([warm]);
         }
     }
 
     /// Drops an install's warm instances.
     pub(crate) fn forget(&self, install: Uuid) {
-        self.discard_where(install, |_| true);
-    }
-
-    fn check_share(&self, state: &State, tenant: Uuid, width: u32) -> Result<(), Busy> {
-        match state.running_slots.get(&tenant) {
-            Some(held) if held + width > self.tenant_share => Err(Busy::Tenant),
-            _ => Ok(()),
-        }
+        self.discard(self.take_where(install, |_| true));
     }
 
     fn start(self: &Arc<Self>, state: &mut State, tenant: Uuid, width: u32) -> Slot {
-        *state.running_slots.entry(tenant).or_default() += width;
         state.running += 1;
         if state.running == 1 {
             self.ticker.set_needed(true);
@@ -141,15 +128,15 @@ impl Slots {
         }
     }
 
-    fn discard_where(&self, install: Uuid, is_done: impl Fn(&Warm) -> bool) {
+    fn take_where(&self, install: Uuid, is_done: impl Fn(&Warm) -> bool) -> VecDeque<Warm> {
         let mut state = self.state.lock();
-        let Some(queue) = state.warm.remove(&install) else { return };
+        let Some(queue) = state.warm.remove(&install) else { return VecDeque::new() };
         let (done, kept): (VecDeque<_>, _) = queue.into_iter().partition(is_done);
         if !kept.is_empty() {
             state.warm.insert(install, kept);
         }
-        drop(state);
-        self.discard(done);
+        done.iter().for_each(|warm| state.disown(warm.tenant, warm.width));
+        done
     }
 
     /// A scope for each install with a warm instance. With none, the reaper is dismissed.
@@ -163,7 +150,35 @@ impl Slots {
     }
 }
 
+impl Evict for Slots {
+    fn evict(&self, tenant: Option<Uuid>) -> bool {
+        let evicted = self.state.lock().pop_longest_idle(tenant);
+        evicted.map(|warm| self.discard([warm])).is_some()
+    }
+}
+
 impl State {
+    /// Takes slots out of a tenant's share, so that its next call is not refused for an instance
+    /// that is only being dropped.
+    fn disown(&mut self, tenant: Uuid, width: u32) {
+        if let Entry::Occupied(mut held) = self.held.entry(tenant) {
+            *held.get_mut() -= width;
+            if *held.get() == 0 {
+                held.remove();
+            }
+        }
+    }
+
+    /// Of one tenant, or of any.
+    fn pop_longest_idle(&mut self, tenant: Option<Uuid>) -> Option<Warm> {
+        let firsts = self.warm.iter().map(|(install, queue)| (*install, &queue[0]));
+        let candidates = firsts.filter(|(_, warm)| tenant.is_none_or(|id| id == warm.tenant));
+        let (install, _) = candidates.min_by_key(|(_, warm)| warm.since)?;
+        let warm = self.pop_warm(install, VecDeque::pop_front)?;
+        self.disown(warm.tenant, warm.width);
+        Some(warm)
+    }
+
     fn pop_warm(
         &mut self,
         install: Uuid,
@@ -188,12 +203,6 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         let mut state = self.slots.state.lock();
-        if let Entry::Occupied(mut held) = state.running_slots.entry(self.tenant) {
-            *held.get_mut() -= self.width;
-            if *held.get() == 0 {
-                held.remove();
-            }
-        }
         state.running -= 1;
         if state.running == 0 {
             self.slots.ticker.set_needed(false);
@@ -201,10 +210,15 @@ impl Drop for Slot {
 
         let Some(instance) = self.occupant.take() else {
             state.taken -= self.width;
-            return;
+            return state.disown(self.tenant, self.width);
         };
         let queue = state.warm.entry(instance.scope().install_id()).or_default();
-        queue.push_back(Warm { instance, width: self.width, since: Instant::now() });
+        queue.push_back(Warm {
+            instance,
+            tenant: self.tenant,
+            width: self.width,
+            since: Instant::now(),
+        });
         if state.reaper.as_ref().is_none_or(JoinHandle::is_finished) {
             let interval = REAP_INTERVAL.min(self.slots.warm_idle);
             state.reaper = Some(tokio::spawn(reap(Arc::downgrade(&self.slots), interval)));
@@ -220,13 +234,17 @@ async fn reap(slots: Weak<Slots>, interval: Duration) {
         let Some(scopes) = slots.scopes_to_watch() else { return };
         let checks = scopes.iter().map(|scope| async {
             let current = scope.current().await;
-            slots.discard_where(scope.install_id(), |warm| {
+            let done = slots.take_where(scope.install_id(), |warm| {
                 let is_outdated = match &current {
                     Ok(binding) => warm.instance.generation() < binding.generation,
                     Err(error) => matches!(error, Error::Unauthorized(_)),
                 };
                 is_outdated || warm.since.elapsed() >= slots.warm_idle
             });
+            if !done.is_empty() {
+                let slots = slots.clone();
+                spawn_blocking(move || slots.discard(done));
+            }
         });
         futures::future::join_all(checks).await;
     }

@@ -1,10 +1,15 @@
 use cubbyhole_rules::{Error, Grants, text::printable};
-use wasmtime::component::{Component, InstancePre, Linker};
+use wasmtime::{
+    ResourcesRequired,
+    component::{Component, InstancePre, Linker},
+};
 
+use super::outline::Outline;
 use crate::{
     Guest, RuntimeOptions,
     error::{Size, internal},
     exports::Entries,
+    failure::is_system_failure,
     imports,
     limits::{self, KIB},
     output::cut,
@@ -19,23 +24,49 @@ pub(crate) struct Compiled {
     /// The instance slots that a call takes: more than one only with several memories or many
     /// tables, so that a tenant's share of the slots is its share of the pool.
     pub(crate) slots: u32,
+    pub(crate) footprint: Footprint,
     pub(super) capabilities: Grants,
     pub(super) bytes: usize,
 }
 
+/// The bytes that an instance starts with.
+#[derive(Clone, Copy)]
+pub(crate) struct Footprint {
+    /// Its largest memory and table.
+    initial: usize,
+    /// Its stack, and what wasmtime keeps for it.
+    pub(crate) overhead: usize,
+}
+
+impl Footprint {
+    pub(crate) fn bytes(self) -> usize {
+        self.initial.saturating_add(self.overhead)
+    }
+}
+
 impl Compiled {
     /// Blocks, for seconds if the component is large and not in the disk cache.
+    ///
+    /// An error is `Invalid` only if another attempt would end the same way.
     pub(super) fn new(
         linker: &Linker<Guest>,
         options: &RuntimeOptions,
         file: &[u8],
+        outline: &Outline,
     ) -> Result<Self, Error> {
         let component = Component::from_binary(linker.engine(), file)
             .map_err(refusal("the component cannot be compiled"))?;
         let pre = imports::link(linker, &component)
             .map_err(refusal("the component needs an import that this host does not have"))?;
         let entries = Entries::find(&pre).map_err(refusal("the component cannot be called"))?;
-        let slots = slots_needed(&component, options)?;
+        let needs = component.resources_required().ok_or_else(|| {
+            Error::invalid("the component imports a core module, which this host does not serve")
+        })?;
+        let slots = slots_needed(&needs, options)?;
+        let footprint = Footprint {
+            initial: initial_bytes(&needs, options)?,
+            overhead: outline.whole.instance_bytes.saturating_add(limits::STACK_BYTES),
+        };
         // Otherwise the first call would do this, on an async thread.
         component.initialize_copy_on_write_image().map_err(internal)?;
         let image = component.image_range();
@@ -43,16 +74,14 @@ impl Compiled {
             pre,
             entries,
             slots,
+            footprint,
             capabilities: imports::capabilities(&component),
             bytes: image.end.addr() - image.start.addr(),
         })
     }
 }
 
-fn slots_needed(component: &Component, options: &RuntimeOptions) -> Result<u32, Error> {
-    let needs = component.resources_required().ok_or_else(|| {
-        Error::invalid("the component imports a core module, which this host does not serve")
-    })?;
+fn initial_bytes(needs: &ResourcesRequired, options: &RuntimeOptions) -> Result<usize, Error> {
     let memory = needs.max_initial_memory_size.unwrap_or(0).saturating_mul(PAGE_BYTES);
     let memory = usize::try_from(memory).unwrap_or(usize::MAX);
     if memory > options.memory_bytes {
@@ -62,6 +91,14 @@ fn slots_needed(component: &Component, options: &RuntimeOptions) -> Result<u32, 
             Size(options.memory_bytes)
         )));
     }
+    let elements = needs.max_initial_table_size.unwrap_or(0);
+    check_count("elements in a table", elements, limits::TABLE_ELEMENTS as u64)?;
+    Ok(memory.saturating_add(elements as usize * size_of::<usize>()))
+}
+
+fn slots_needed(needs: &ResourcesRequired, options: &RuntimeOptions) -> Result<u32, Error> {
+    check_count("memories", needs.num_memories.into(), limits::MEMORIES.into())?;
+    check_count("tables", needs.num_tables.into(), limits::TABLES.into())?;
     let slots = needs.num_memories.max(needs.num_tables.div_ceil(limits::TABLES_PER_SLOT)).max(1);
     if slots > options.tenant_share() {
         return Err(Error::Invalid(format!(
@@ -72,6 +109,20 @@ fn slots_needed(component: &Component, options: &RuntimeOptions) -> Result<u32, 
     Ok(slots)
 }
 
+/// The pool checks the same, but a runner that is short of address space has none.
+fn check_count(what: &str, count: u64, limit: u64) -> Result<(), Error> {
+    if count > limit {
+        let fault = format!("the component has {count} {what}, and the limit is {limit}");
+        return Err(Error::Invalid(fault));
+    }
+    Ok(())
+}
+
 fn refusal(what: &str) -> impl FnOnce(wasmtime::Error) -> Error {
-    move |cause| Error::Invalid(format!("{what}: {}", printable(&cut(&format!("{cause:#}"), KIB))))
+    move |cause| {
+        if is_system_failure(&cause) {
+            return internal(cause);
+        }
+        Error::Invalid(format!("{what}: {}", printable(&cut(&format!("{cause:#}"), KIB))))
+    }
 }

@@ -45,7 +45,7 @@ pub(super) fn embedded_manifest(file: &[u8]) -> Result<Option<Manifest>, Error> 
     section.map(Manifest::from_json).transpose()
 }
 
-fn damaged(error: BinaryReaderError) -> Error {
+pub(super) fn damaged(error: BinaryReaderError) -> Error {
     let (cause, offset) = (printable(error.message()), error.offset());
     Error::Invalid(format!("the component is cut off or damaged: {cause}, at byte {offset}"))
 }

@@ -24,7 +24,7 @@ impl Runtime {
     ) -> Result<Vec<u8>, CallError> {
         Error::check_size("function name", function.len(), limits::FUNCTION_BYTES)?;
         Error::check_size("input", input.len(), limits::INPUT_BYTES)?;
-        self.run(scope, Export::Handler, options, |lease| {
+        self.run_function(scope, Export::Handler, function, options, |lease| {
             Box::pin(answer(lease, (function.to_owned(), input.to_vec())))
         })
         .await
@@ -32,6 +32,9 @@ impl Runtime {
 }
 
 async fn answer(mut lease: Lease, params: Params) -> Result<Vec<u8>, CallError> {
+    // The caller's input and this copy of it both last as long as the call.
+    let input = lease.instance.store.data().memory.reserve_beside(2 * params.1.len());
+    let _input = input.map_err(|shortage| CallError::Busy(shortage.into()))?;
     let called = invoke(&mut lease.instance, params).await;
     let (answer,) = called.map_err(|error| lease.explain(&error))?;
     lease.release();

@@ -5,6 +5,7 @@ mod config;
 mod keyvalue;
 mod log;
 mod logging;
+mod messages;
 mod objects;
 mod outbound;
 mod secrets;
@@ -16,7 +17,8 @@ use cubbyhole_rules::{Capability, Grants};
 use wasmtime::component::{Component, HasSelf, InstancePre, Linker, types::ComponentItem};
 
 pub(crate) use keyvalue::Buckets;
-pub(crate) use outbound::Network;
+pub(crate) use messages::{Backlog, Messages};
+pub(crate) use outbound::{Connections, Network};
 
 use crate::Guest;
 
@@ -47,7 +49,7 @@ pub(crate) fn define(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
     bindings::Served::add_to_linker::<_, Data>(linker, |guest| guest)?;
     config::define_earlier_versions(linker)?;
     logging::define_unversioned(linker)?;
-    outbound::define(linker)
+    messages::define(linker)
 }
 
 /// Resolves a component's imports.

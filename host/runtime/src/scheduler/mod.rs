@@ -37,6 +37,9 @@ use share::Shares;
 
 /// Steps shorter than this, as from one storage operation to the next, delay nobody.
 const LONG_STEP: Duration = Duration::from_micros(TICK.as_micros() as u64 / 2);
+/// A call's last step counts only from this length: a fresh instance's one step is often long,
+/// and moving it would cost more than it saves. This is for those that clear much memory.
+const LONG_LAST_STEP: Duration = Duration::from_millis(10);
 /// After this many short steps in a row, a call that was set aside goes back to its caller's task.
 const SHORT_STEPS: u32 = 4;
 
@@ -65,17 +68,14 @@ pub(crate) fn on_tick() -> UpdateDeadline {
     UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now()))
 }
 
-/// Runs a call to its end, or else until it yields or waits, and then says how long that took.
+/// Runs a call to its end, or else until it yields or waits, and says how long that took.
 fn step<T>(
     work: &mut Work<T>,
     context: &mut Context<'_>,
-) -> ControlFlow<Result<T, CallError>, Duration> {
+) -> (Poll<Result<T, CallError>>, Duration) {
     let resumed = Instant::now();
     RESUMED.set(resumed);
-    match work.as_mut().poll(context) {
-        Poll::Ready(result) => ControlFlow::Break(result),
-        Poll::Pending => ControlFlow::Continue(resumed.elapsed()),
-    }
+    (work.as_mut().poll(context), resumed.elapsed())
 }
 
 pub(crate) struct Scheduler {
@@ -114,9 +114,12 @@ impl Scheduler {
                 }
             }
             let inline = poll_fn(|context| match step(&mut work, context) {
-                ControlFlow::Break(result) => Poll::Ready(Some(result)),
-                ControlFlow::Continue(took) if self.is_over_share(owner, took) => Poll::Ready(None),
-                ControlFlow::Continue(_) => Poll::Pending,
+                (Poll::Ready(result), took) => {
+                    self.count_last_step(owner, took);
+                    Poll::Ready(Some(result))
+                }
+                (Poll::Pending, took) if self.is_over_share(owner, took) => Poll::Ready(None),
+                (Poll::Pending, _) => Poll::Pending,
             });
             let ended = timeout_at(deadline.into(), inline).await.map_err(|_| self.overtime())?;
             if let Some(result) = ended {
@@ -149,8 +152,11 @@ impl Scheduler {
                 (span.in_scope(|| step(&mut work, &mut Context::from_waker(&waker))), work)
             });
             match stepped.await.map_err(internal)? {
-                (ControlFlow::Break(result), _) => return result.map(ControlFlow::Break),
-                (ControlFlow::Continue(took), unfinished) => {
+                ((Poll::Ready(result), took), _) => {
+                    self.count_last_step(owner, took);
+                    return result.map(ControlFlow::Break);
+                }
+                ((Poll::Pending, took), unfinished) => {
                     let is_heavy = self.is_over_share(owner, took);
                     short_steps_owed = if is_heavy { SHORT_STEPS } else { short_steps_owed - 1 };
                     work = unfinished;
@@ -167,6 +173,12 @@ impl Scheduler {
         }
         self.installs.charge(owner.install, took);
         self.tenants.charge(owner.tenant, took)
+    }
+
+    fn count_last_step(&self, owner: Owner, took: Duration) {
+        if took >= LONG_LAST_STEP {
+            self.is_over_share(owner, took);
+        }
     }
 
     fn overtime(&self) -> CallError {
@@ -222,6 +234,17 @@ mod tests {
         let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
         assert_eq!(inline_steps(&scheduler, owner, vec![WINDOW]).await, [true]);
         assert_eq!(inline_steps(&scheduler, owner, vec![TICK; 2]).await, [false, false]);
+    }
+
+    #[tokio::test]
+    async fn a_call_that_ends_in_one_very_long_step_counts_too() {
+        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+        let work = Box::pin(async {
+            thread::sleep(WINDOW);
+            Ok(())
+        });
+        scheduler.run(owner, Instant::now() + PATIENCE, work).await.unwrap();
+        assert_eq!(inline_steps(&scheduler, owner, vec![TICK]).await, [false]);
     }
 
     #[test]

@@ -92,6 +92,7 @@ async fn call(
     // The runtime bounds the lines of a call.
     let lines = Arc::new(Mutex::new(Vec::new()));
     let mut options = call_options(request.headers());
+    options.always_log_failure = true;
     options.sink = Some(Arc::new({
         let lines = lines.clone();
         move |source: Source, text: &str| lines.lock().push(LogLine::new(source, text))

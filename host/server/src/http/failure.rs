@@ -199,7 +199,7 @@ impl From<CallError> for Failure {
             CallError::Store(error) => return error.into(),
             CallError::Failed(message) => return Self::new(Code::ExtensionError, message),
             CallError::NoComponent | CallError::NoExport(_) => Code::NotFound,
-            CallError::Busy(Busy::Tenant) => Code::RateLimited,
+            CallError::Busy(Busy::Tenant | Busy::TenantMemory) => Code::RateLimited,
             CallError::Busy(_) => Code::Unavailable,
             _ => Code::ExtensionFailed,
         };

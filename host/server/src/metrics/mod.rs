@@ -61,6 +61,8 @@ pub struct Metrics {
     traps: Counter,
     compile_seconds: Histogram,
     instances: Family<Labels<1>, Gauge>,
+    memory_bytes: Total,
+    memory_budget: Total,
     sweep_seconds: Histogram,
     swept_rows: Family<Labels<1>, Counter>,
     sweep_failures: Counter,
@@ -119,6 +121,8 @@ impl Metrics {
             traps: all.plain("guest_traps", "Guest calls that trapped"),
             compile_seconds: all.add("compile_seconds", "Time to compile a component", seconds()),
             instances: all.plain("guest_instances", "Instances that are running or warm"),
+            memory_bytes: all.plain("guest_memory_bytes", "What is taken of the memory budget"),
+            memory_budget: all.plain("guest_memory_budget_bytes", "The memory budget"),
             sweep_seconds: all.add("sweep_seconds", "Time of a sweep", seconds()),
             swept_rows: all.plain("swept_rows", "Rows that the sweeper deleted"),
             sweep_failures: all.plain("sweep_failures", "Sweeps that failed"),
@@ -184,6 +188,8 @@ impl Metrics {
         let guests = app.runtime.stats();
         self.instances.get_or_create(&[("state", "running")]).set(guests.running as i64);
         self.instances.get_or_create(&[("state", "warm")]).set(guests.warm as i64);
+        self.memory_bytes.set(guests.memory_bytes as u64);
+        self.memory_budget.set(guests.memory_budget as u64);
         self.requests_in_flight.set(app.admission.in_flight() as i64);
         let mut text = String::new();
         // Writing to a string cannot fail.

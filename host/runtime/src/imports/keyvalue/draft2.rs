@@ -11,6 +11,7 @@ use crate::{
         batch,
         store::{self, Error, KeyResponse},
     },
+    memory::Charge,
 };
 
 type Handle = Resource<Bucket>;
@@ -20,6 +21,7 @@ pub struct Reading {
     namespace: String,
     key: String,
     record: Option<Record>,
+    _charge: Charge,
 }
 
 impl From<Failure> for Error {
@@ -98,7 +100,14 @@ impl Guest {
         key: String,
     ) -> wasmtime::Result<Result<Resource<Reading>, Error>> {
         Ok(match self.scope().get(&namespace, &key).await {
-            Ok(record) => Ok(self.table.push(Reading { namespace, key, record })?),
+            Ok(record) => {
+                let size = |read: &Record| {
+                    read.value.len() + read.metadata.as_ref().map_or(0, String::len)
+                };
+                let mut _charge = self.memory.meter().charge();
+                _charge.grow(key.len() + record.as_ref().map_or(0, size))?;
+                Ok(self.table.push(Reading { namespace, key, record, _charge })?)
+            }
             Err(error) => Err(Failure::from(error).into()),
         })
     }
@@ -142,7 +151,7 @@ impl atomics::Host for Guest {
         reading: Resource<Reading>,
         value: Vec<u8>,
     ) -> wasmtime::Result<Result<(), CasError>> {
-        let Reading { namespace, key, record } = self.table.delete(reading)?;
+        let Reading { namespace, key, record, .. } = self.table.delete(reading)?;
         let guard = record.map_or(Guard::Absent, |read| Guard::Etag(read.stamp.etag.to_string()));
         Ok(match self.scope().put(&namespace, &key, Put::new(value), guard).await {
             Ok(Ok(_)) => Ok(()),

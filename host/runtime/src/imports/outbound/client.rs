@@ -2,29 +2,39 @@
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
-    sync::{Arc, OnceLock},
+    path::Path,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use futures::{StreamExt, stream};
 use http::{Request, Response, Uri};
+use http_body::Body;
 use http_body_util::{BodyExt, StreamBody};
 use hyper_util::rt::TokioIo;
-use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
+use rustls::{CertificateError, pki_types::ServerName};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
-    sync::OwnedSemaphorePermit,
+    sync::{OwnedSemaphorePermit, Semaphore},
     task::spawn_blocking,
     time::{timeout, timeout_at},
 };
-use tokio_rustls::TlsConnector;
 use uuid::Uuid;
 use wasmtime_wasi_http::{Error, RequestOptions, WasiBody};
 
-use super::{Destination, Finished};
-use crate::{limits::FIELD_BYTES, turns::Turns};
+use super::{Destination, Finished, Refusal, header_bytes, trust::Trust};
+use crate::{
+    SetupError,
+    limits::{CONNECTIONS, FIELD_BYTES},
+    machine,
+    memory::{Charge, Meter},
+    turns::{Turns, permit},
+};
 
+/// What a connection's buffers hold at most, for reading, writing and TLS.
+pub(super) const CONNECTION_BYTES: usize = 3 * FIELD_BYTES;
+const MOST_SOCKETS: usize = 16_384;
 /// A lookup cannot be cancelled, and holds a blocking thread for as long as its server likes.
 const LOOKUPS_PER_TENANT: usize = 8;
 /// How long one of several addresses may take before the next is tried.
@@ -35,12 +45,34 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
 
 pub(crate) struct Network {
     lookups: Turns,
-    tls: OnceLock<Result<TlsConnector, rustls::Error>>,
+    trust: Arc<Trust>,
+    sockets: Arc<Semaphore>,
+    tenant_sockets: Turns,
+}
+
+/// What a connection holds until it closes.
+pub(super) struct Holdings {
+    pub(super) _place: OwnedSemaphorePermit,
+    pub(super) _sockets: [OwnedSemaphorePermit; 2],
+    pub(super) _charge: Charge,
 }
 
 impl Network {
-    pub(crate) fn new() -> Self {
-        Self { lookups: Turns::new(LOOKUPS_PER_TENANT), tls: OnceLock::new() }
+    pub(crate) fn new(roots: Option<&Path>) -> Result<Self, SetupError> {
+        // The rest of the process's files are for its clients, its database and its code.
+        let sockets = machine::open_files().map_or(MOST_SOCKETS, |files| files / 5);
+        let sockets = sockets.clamp(2 * CONNECTIONS, MOST_SOCKETS);
+        Ok(Self {
+            lookups: Turns::new(LOOKUPS_PER_TENANT),
+            trust: Trust::new(roots)?,
+            sockets: Arc::new(Semaphore::new(sockets)),
+            tenant_sockets: Turns::new(sockets / 2),
+        })
+    }
+
+    /// Waits until the tenant and the runner can both spare a socket.
+    pub(super) async fn socket(&self, tenant: Uuid) -> [OwnedSemaphorePermit; 2] {
+        [self.tenant_sockets.wait(tenant).await, permit(self.sockets.clone()).await]
     }
 
     pub(super) async fn resolve(
@@ -63,25 +95,31 @@ impl Network {
         mut request: Request<WasiBody>,
         options: RequestOptions,
         deadline: Instant,
-        turn: OwnedSemaphorePermit,
-    ) -> Result<(Response<WasiBody>, Finished), Error> {
+        holdings: Holdings,
+        meter: &Arc<Meter>,
+    ) -> Result<(Response<WasiBody>, Finished), Refusal> {
         let connecting = within(options.connect_timeout, self.connect(destination));
         let stream = connecting.await.ok_or(Error::ConnectionTimeout)??;
         let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
             .max_buf_size(FIELD_BYTES)
             .handshake(TokioIo::new(stream))
-            .await?;
+            .await
+            .map_err(Error::from)?;
         // Dropping this task's handle closes the connection. Its errors reach the guest through
         // the response or its body.
         let connection = wasmtime_wasi::runtime::spawn(async move {
-            let _turn = turn;
+            let _holdings = holdings;
             let _ = timeout_at(deadline.into(), connection).await;
         });
 
         *request.uri_mut() = origin_form(request.uri())?;
         let answered = within(options.first_byte_timeout, sender.send_request(request));
-        let response = answered.await.ok_or(Error::ConnectionReadTimeout)??;
-        let response = response.map(|body| paced(body, options.between_bytes_timeout));
+        let response = answered.await.ok_or(Error::ConnectionReadTimeout)?.map_err(Error::from)?;
+        // The headers and one chunk can outlast the connection.
+        let chunk = response.body().size_hint().upper().unwrap_or(u64::MAX).min(FIELD_BYTES as u64);
+        let mut charge = meter.charge();
+        charge.grow(header_bytes(response.headers()) + chunk as usize)?;
+        let response = response.map(|body| paced(body, options.between_bytes_timeout, charge));
         let finished = async {
             connection.await;
             Ok(())
@@ -89,17 +127,21 @@ impl Network {
         Ok((response, Box::new(finished)))
     }
 
-    async fn connect(&self, destination: Destination) -> Result<Box<dyn Connection>, Error> {
+    async fn connect(&self, destination: Destination) -> Result<Box<dyn Connection>, Refusal> {
         let stream = connect_to_any(&destination.addresses).await?;
         if !destination.is_secure {
             return Ok(Box::new(stream));
         }
         let name = ServerName::try_from(destination.host).or(Err(Error::HttpRequestUriInvalid))?;
-        let tls = self.tls.get_or_init(tls).as_ref().or(Err(Error::ConfigurationError))?;
+        let tls = self.trust.connector().await;
         let stream = tls.connect(name, stream).await.map_err(|error| {
             match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-                Some(rustls::Error::InvalidCertificate(_)) => Error::TlsCertificateError,
-                _ => Error::TlsProtocolError,
+                Some(rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)) => Refusal::new(
+                    Error::TlsCertificateError,
+                    "the server's certificate is from an authority that the operator has not named",
+                ),
+                Some(cause @ rustls::Error::InvalidCertificate(_)) => Refusal::new(Error::TlsCertificateError, cause),
+                _ => Error::TlsProtocolError.into(),
             }
         })?;
         Ok(Box::new(stream))
@@ -125,17 +167,6 @@ async fn connect_to_any(addresses: &[SocketAddr]) -> Result<TcpStream, Error> {
     Err(failure)
 }
 
-fn tls() -> Result<TlsConnector, rustls::Error> {
-    let roots = RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
-    #[allow(deprecated, reason = "ring is the provider that the database and NATS clients use")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let config = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    Ok(Arc::new(config).into())
-}
-
 /// The path and query alone, as a server that is no proxy expects them.
 fn origin_form(uri: &Uri) -> Result<Uri, Error> {
     let path = if uri.path().is_empty() { "/" } else { uri.path() };
@@ -144,13 +175,13 @@ fn origin_form(uri: &Uri) -> Result<Uri, Error> {
 }
 
 /// A body that fails if its next part takes longer than `gap`.
-fn paced(body: hyper::body::Incoming, gap: Option<Duration>) -> WasiBody {
-    let frames = stream::unfold(body, move |mut body| async move {
+fn paced(body: hyper::body::Incoming, gap: Option<Duration>, charge: Charge) -> WasiBody {
+    let frames = stream::unfold((body, charge), move |(mut body, charge)| async move {
         let frame = match within(gap, body.frame()).await {
             Some(frame) => frame?.or(Err(Error::HttpResponseIncomplete)),
             None => Err(Error::ConnectionReadTimeout),
         };
-        Some((frame, body))
+        Some((frame, (body, charge)))
     });
     StreamBody::new(frames.fuse()).boxed_unsync()
 }

@@ -1,6 +1,9 @@
 //! Whether a request may go out, and to which addresses.
 
-use std::net::{IpAddr, SocketAddr};
+use std::{
+    fmt::Display,
+    net::{IpAddr, SocketAddr},
+};
 
 use cubbyhole_rules::{Capability, text::quoted};
 use cubbyhole_store::Scope;
@@ -8,6 +11,7 @@ use http::{Method, Uri, uri::Scheme};
 use wasmtime_wasi_http::Error;
 
 use super::{Network, address::is_public};
+use crate::Limit;
 
 /// A host that the install may reach. Only these addresses were checked, so the name must not
 /// be looked up again.
@@ -17,19 +21,33 @@ pub(super) struct Destination {
     pub(super) is_secure: bool,
 }
 
-/// An error code for the guest, and the reason for its log.
+/// An error code for the guest, and a line for its log if the code does not say it all.
 pub(super) struct Refusal {
     pub(super) error: Error,
-    pub(super) reason: String,
+    pub(super) reason: Option<String>,
 }
 
 impl Refusal {
-    fn new(error: Error, reason: impl ToString) -> Self {
-        Self { error, reason: reason.to_string() }
+    pub(super) fn new(error: Error, reason: impl Display) -> Self {
+        Self { error, reason: Some(format!("a request was not sent: {reason}")) }
     }
 
-    fn denied(reason: impl ToString) -> Self {
+    fn denied(reason: impl Display) -> Self {
         Self::new(Error::HttpRequestDenied, reason)
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self { error, reason: None }
+    }
+}
+
+impl From<Limit> for Refusal {
+    fn from(limit: Limit) -> Self {
+        let cause = format!("there is no room in {limit}");
+        let reason = Some(format!("a request failed: {cause}"));
+        Self { error: Error::InternalError(Some(cause)), reason }
     }
 }
 

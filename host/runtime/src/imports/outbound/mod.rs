@@ -3,69 +3,78 @@
 mod address;
 mod client;
 mod destination;
+mod trust;
 
 use std::{sync::Arc, time::Instant};
 
 use http::{Request, Response};
-use tokio::{sync::Semaphore, time::timeout_at};
-use wasmtime::component::{Linker, Resource};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout_at,
+};
 use wasmtime_wasi_http::{
-    Error, RequestOptions, WasiBody, WasiHttpHooks, WasiHttpView,
-    p2::bindings::http::types::{ErrorCode, HostOutgoingRequest, Method, OutgoingRequest},
+    Error, RequestOptions, WasiBody, WasiHttpHooks, p2::bindings::http::types::ErrorCode,
 };
 
 pub(crate) use client::Network;
+use client::{CONNECTION_BYTES, Holdings};
 use destination::{Destination, Refusal};
 
+use super::messages::header_bytes;
 use crate::{
-    Guest, Level,
+    Level,
     guest::Context,
     limits::{self, KIB},
     turns::permit,
 };
 
-/// The version that wasmtime defines, and serves to every component of WASI 0.2.
-const TYPES: &str = "wasi:http/types@0.2.12";
-const METHOD_BYTES: usize = 64;
-const AUTHORITY_BYTES: usize = KIB;
-const PATH_BYTES: usize = 16 * KIB;
-
 type Finished = Box<dyn Future<Output = Result<(), Error>> + Send>;
 
-pub(super) fn define(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
-    wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
+/// The two bounds on an instance's requests.
+///
+/// A response whose body is unread keeps its connection. If that held up the next request, a
+/// guest that awaits all the headers before it reads any body would wait for itself.
+#[derive(Clone)]
+pub(crate) struct Connections {
+    open: Arc<Semaphore>,
+    unanswered: Arc<Semaphore>,
+    most_open: usize,
+}
 
-    // wasmtime keeps these strings at 64 KiB or more, outside the guest's memory limit.
-    let mut types = linker.allow_shadowing(true).instance(TYPES)?;
-    types.func_wrap(
-        "[method]outgoing-request.set-method",
-        |mut store, (request, method): (Resource<OutgoingRequest>, Method)| {
-            if matches!(&method, Method::Other(name) if name.len() > METHOD_BYTES) {
-                return Ok((Err(()),));
-            }
-            Ok((store.data_mut().http().set_method(request, method)?,))
-        },
-    )?;
-    types.func_wrap(
-        "[method]outgoing-request.set-authority",
-        |mut store, (request, authority): (Resource<OutgoingRequest>, Option<String>)| {
-            if authority.as_ref().is_some_and(|authority| authority.len() > AUTHORITY_BYTES) {
-                return Ok((Err(()),));
-            }
-            Ok((store.data_mut().http().set_authority(request, authority)?,))
-        },
-    )?;
-    types.func_wrap(
-        "[method]outgoing-request.set-path-with-query",
-        |mut store, (request, path): (Resource<OutgoingRequest>, Option<String>)| {
-            if path.as_ref().is_some_and(|path| path.len() > PATH_BYTES) {
-                return Ok((Err(()),));
-            }
-            Ok((store.data_mut().http().set_path_with_query(request, path)?,))
-        },
-    )?;
-    linker.allow_shadowing(false);
-    Ok(())
+/// A request's places among the open connections and among the unanswered ones.
+type Places = (OwnedSemaphorePermit, OwnedSemaphorePermit);
+
+impl Connections {
+    fn new(memory_limit: usize) -> Self {
+        let affordable = memory_limit / 2 / CONNECTION_BYTES;
+        let open = affordable.clamp(limits::CONNECTIONS, limits::OPEN_CONNECTIONS);
+        Self {
+            open: Arc::new(Semaphore::new(open)),
+            unanswered: Arc::new(Semaphore::new(limits::CONNECTIONS)),
+            most_open: open,
+        }
+    }
+
+    fn free_places(&self) -> Option<Places> {
+        let open = self.open.clone().try_acquire_owned().ok()?;
+        Some((open, self.unanswered.clone().try_acquire_owned().ok()?))
+    }
+
+    /// Fails if every connection stays with an unread response, since then the guest is waiting
+    /// for this request, and neither would ever go on.
+    async fn places(self, deadline: Instant) -> Result<Places, Refusal> {
+        let unanswered = permit(self.unanswered).await;
+        let open = timeout_at(give_up_at(deadline), permit(self.open)).await.map_err(|_| {
+            let reason = format!("the instance has {} responses unread", self.most_open);
+            Refusal::new(Error::ConnectionLimitReached, reason)
+        })?;
+        Ok((open, unanswered))
+    }
+}
+
+/// How long to wait for a connection to close: the guest keeps half its time to learn of it.
+fn give_up_at(deadline: Instant) -> tokio::time::Instant {
+    (deadline - deadline.saturating_duration_since(Instant::now()) / 2).into()
 }
 
 impl WasiHttpHooks for Context {
@@ -77,28 +86,51 @@ impl WasiHttpHooks for Context {
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Finished), Error>> + Send> {
         let (scope, deadline) = (self.call.scope.clone(), self.call.deadline);
         let (services, output) = (self.services.clone(), self.output().clone());
-        let open = || Arc::new(Semaphore::new(limits::CONNECTIONS));
-        let connections = self.connections.get_or_insert_with(open).clone();
+        let meter = self.meter.clone();
+        let connections =
+            self.connections.get_or_insert_with(|| Connections::new(meter.limit)).clone();
+
+        let mut charge = meter.charge();
+        let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+        let charged = charge.grow(header_bytes(request.headers()) + target);
+        // A request that cannot be charged for is not kept, not even until its task runs.
+        let request = charged.map(|()| request);
+        // The guest goes on writing at once, so its pace is set here if that can be done.
+        let (body, places) = (self.next_body.take(), connections.free_places());
+        body.iter().filter(|_| places.is_some()).for_each(|body| body.pace());
 
         let exchange = async move {
-            let turn = permit(connections).await;
+            let request = request?;
+            let (open, _unanswered) = match places {
+                Some(places) => places,
+                None => connections.places(deadline).await?,
+            };
             // Connections that time out hand their turns to requests that are just as late.
             if Instant::now() >= deadline {
-                return Err(Error::HttpResponseTimeout);
+                return Err(Error::HttpResponseTimeout.into());
             }
+            body.into_iter().for_each(|body| body.pace());
             let network = &services.network;
             let (method, uri) = (request.method().clone(), request.uri().clone());
-            let found = Destination::find(&scope, network, &method, &uri).await;
-            let destination = found.map_err(|Refusal { error, reason }| {
-                // The error code has no room for the reason. A full log fails the next line.
-                let _ = output.log(Level::Warn, &format!("a request was not sent: {reason}"));
-                error
+            let destination = Destination::find(&scope, network, &method, &uri).await?;
+            let sockets = timeout_at(give_up_at(deadline), network.socket(scope.tenant_id()));
+            let sockets = sockets.await.map_err(|_| {
+                let reason = "the runner's limit on open files leaves the tenant no more sockets";
+                Refusal::new(Error::ConnectionLimitReached, reason)
             })?;
-            network.send(destination, request, options.unwrap_or_default(), deadline, turn).await
+            charge.grow(CONNECTION_BYTES)?;
+            let holdings = Holdings { _place: open, _sockets: sockets, _charge: charge };
+            let options = options.unwrap_or_default();
+            network.send(destination, request, options, deadline, holdings, &meter).await
         };
         // A warm instance outlives its call, and its requests must not.
         Box::new(async move {
-            timeout_at(deadline.into(), exchange).await.map_err(|_| Error::HttpResponseTimeout)?
+            let ended = timeout_at(deadline.into(), exchange).await;
+            ended.map_err(|_| Error::HttpResponseTimeout)?.map_err(|Refusal { error, reason }| {
+                // The error code has no room for the reason. A full log fails the next line.
+                let _ = reason.map(|reason| output.log(Level::Warn, &reason));
+                error
+            })
         })
     }
 
@@ -107,9 +139,9 @@ impl WasiHttpHooks for Context {
         ErrorCode::HttpProtocolError
     }
 
-    // Together these bound what the host holds for a body whose reader is slow.
+    // As good as no bound: a body's `Backlog` is what bounds it.
     fn p2_outgoing_body_buffer_chunks(&mut self) -> usize {
-        3
+        Semaphore::MAX_PERMITS - 1
     }
 
     fn p2_outgoing_body_chunk_size(&mut self) -> usize {

@@ -1,0 +1,194 @@
+//! Where and when components are compiled: in turns, within the memory budget, and on threads
+//! that give way to those that serve requests.
+
+use std::{sync::Arc, thread, time::Instant};
+
+use cubbyhole_rules::Error;
+use futures::future::BoxFuture;
+use rayon::ThreadPoolBuilder;
+use tokio::{
+    runtime::Handle,
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::spawn_blocking,
+};
+use uuid::Uuid;
+use wasmtime::component::Linker;
+
+use super::{Compiled, outline::Outline};
+use crate::{
+    CallError, Guest, RuntimeOptions,
+    budget::{Budget, Reservation},
+    error::{Size, internal},
+    limits::MIB,
+    machine,
+    turns::{Turns, permit},
+};
+
+/// A file up to this size never waits for a larger one.
+const SMALL_FILE_BYTES: usize = 2 * MIB;
+/// A compilation that takes no more memory than this does not queue for it.
+const SMALL_COMPILE_BYTES: usize = 96 * MIB;
+
+pub(super) type File = Arc<Vec<u8>>;
+
+pub(super) struct Compiler {
+    linker: Linker<Guest>,
+    options: RuntimeOptions,
+    budget: Arc<Budget>,
+    small: Lane,
+    large: Lane,
+    /// Mebibytes for the compilations that need many: together they keep to a tenant's share.
+    memory: Arc<Semaphore>,
+    memory_mebibytes: u32,
+}
+
+struct Lane {
+    tenants: Turns,
+    places: Arc<Semaphore>,
+    threads: usize,
+    niceness: i32,
+}
+
+/// A tenant's right to have one file compiled.
+pub(super) struct Turn {
+    _permit: OwnedSemaphorePermit,
+    file_bytes: usize,
+}
+
+impl Lane {
+    fn new(at_once: usize, most_threads: usize, niceness: i32) -> Self {
+        let threads = thread::available_parallelism().map_or(1, usize::from).min(most_threads);
+        Self {
+            tenants: Turns::new(1),
+            places: Arc::new(Semaphore::new(at_once)),
+            threads,
+            niceness,
+        }
+    }
+}
+
+impl Compiler {
+    pub(super) fn new(linker: Linker<Guest>, options: RuntimeOptions, budget: Arc<Budget>) -> Self {
+        let memory_mebibytes = (budget.tenant_share / MIB).clamp(1, MIB) as u32;
+        Self {
+            linker,
+            options,
+            budget,
+            // Beside a busy thread, these get about a third and a tenth of a core. With less, a
+            // runner under full load would never finish.
+            small: Lane::new(8, 4, 3),
+            large: Lane::new(4, 16, 10),
+            memory: Arc::new(Semaphore::new(memory_mebibytes as usize)),
+            memory_mebibytes,
+        }
+    }
+
+    fn lane(&self, file_bytes: usize) -> &Lane {
+        if file_bytes <= SMALL_FILE_BYTES { &self.small } else { &self.large }
+    }
+
+    pub(super) async fn turn(&self, tenant: Uuid, file_bytes: usize) -> Turn {
+        Turn { _permit: self.lane(file_bytes).tenants.wait(tenant).await, file_bytes }
+    }
+
+    /// Reads a file and compiles it. The reservation is for the code.
+    pub(super) async fn compile(
+        self: &Arc<Self>,
+        turn: &Turn,
+        read: BoxFuture<'static, Result<File, Error>>,
+    ) -> Result<(Compiled, Reservation), CallError> {
+        let lane = self.lane(turn.file_bytes);
+        let _place = permit(lane.places.clone()).await;
+        // The database's driver holds a second copy while it reads.
+        let mut reservation = self.reserve(turn.file_bytes.saturating_mul(2), 0)?;
+        let (file, outline) = aside(async {
+            let file = read.await?;
+            Outline::read(&file).map(|outline| (file, outline))
+        })
+        .await?
+        .map_err(unloadable)?;
+
+        let needed = outline.compile_bytes();
+        let _memory = self.wait_for_memory(needed).await;
+        reservation.merge(self.reserve(needed, reservation.bytes())?);
+        let (images, began) = (outline.image_bytes, Instant::now());
+        let niceness = if self.options.compile_in_background { lane.niceness } else { 0 };
+        let (compiler, threads) = (self.clone(), lane.threads);
+        let compiling = spawn_blocking(move || {
+            // In a pool that compilations shared, each would wait for all that came before it.
+            let threads = ThreadPoolBuilder::new()
+                .num_threads(threads)
+                .thread_name(|_| "cubbyhole-compile".to_owned())
+                .start_handler(move |_| machine::lower_priority(niceness))
+                .build()
+                .map_err(internal)?;
+            threads.install(|| Compiled::new(&compiler.linker, &compiler.options, &file, &outline))
+        });
+        let compiled = compiling.await;
+        if needed > SMALL_COMPILE_BYTES {
+            machine::return_freed_memory();
+        }
+        let compiled = compiled.map_err(|crash| {
+            CallError::Unloadable(format!("the compiler failed: {}", internal(crash)))
+        })?;
+        let compiled = compiled.map_err(unloadable)?;
+        self.check_fits(&compiled)?;
+
+        let took = began.elapsed();
+        tracing::debug!(?took, bytes = compiled.bytes, reserved = needed, "compiled a component");
+        if let Some(observer) = &self.options.observer {
+            observer.compiled(took);
+        }
+        // wasmtime keeps a second copy of the images, which instances map.
+        reservation.shrink_to(compiled.bytes + images.min(compiled.bytes));
+        Ok((compiled, reservation))
+    }
+
+    async fn wait_for_memory(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        if bytes <= SMALL_COMPILE_BYTES || bytes > self.budget.total {
+            return None;
+        }
+        let mebibytes = (bytes / MIB).min(self.memory_mebibytes as usize) as u32;
+        self.memory.clone().acquire_many_owned(mebibytes).await.ok()
+    }
+
+    /// Reserves what is missing of `needed`.
+    fn reserve(&self, needed: usize, held: usize) -> Result<Reservation, CallError> {
+        if needed > self.budget.total {
+            return Err(CallError::Unloadable(format!(
+                "compiling the component takes about {} MiB, and the runner's memory budget is {}",
+                needed.div_ceil(MIB),
+                Size(self.budget.total)
+            )));
+        }
+        let reserved = self.budget.reserve(None, needed.saturating_sub(held));
+        reserved.map_err(|shortage| CallError::Busy(shortage.into()))
+    }
+
+    fn check_fits(&self, compiled: &Compiled) -> Result<(), CallError> {
+        let (needed, share) = (compiled.footprint.bytes().div_ceil(MIB), self.budget.tenant_share);
+        if needed >= share / MIB {
+            return Err(CallError::Unloadable(format!(
+                "an instance starts with about {needed} MiB, and a tenant's share of the runner's \
+                 memory budget is {}",
+                Size(share)
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// Runs work that awaits, but also copies or hashes a whole file, off the threads that serve.
+pub(crate) async fn aside<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> Result<T, Error> {
+    let threads = Handle::current();
+    spawn_blocking(move || threads.block_on(work)).await.map_err(internal)
+}
+
+fn unloadable(error: Error) -> CallError {
+    match error {
+        Error::Invalid(cause) => CallError::Unloadable(cause),
+        other => CallError::Store(other),
+    }
+}
