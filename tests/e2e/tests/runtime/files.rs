@@ -9,7 +9,9 @@ use std::{
 };
 
 use cubbyhole_rules::{Capability, Grants};
-use cubbyhole_runtime::{CallError, Export, MANIFEST_SECTION, Observer, Runtime, RuntimeOptions};
+use cubbyhole_runtime::{
+    CallError, Export, Limit, MANIFEST_SECTION, Observer, Runtime, RuntimeOptions,
+};
 use cubbyhole_store::Window;
 use cubbyhole_testkit::Folder;
 use futures::future::join_all;
@@ -57,6 +59,8 @@ async fn a_bad_file_is_refused_with_its_cause_and_nothing_is_added() {
             "starts with 256 MiB of memory, and the limit is 128 MiB",
         ),
         (handler_wat("(table 100001 funcref)", ""), "100000"),
+        (handler_wat("", "try catch_all end"), "legacy"),
+        (handler_wat("(type (struct))", ""), "gc"),
         (vec![0; 2 * MIB + 1], "the component has 2097153 bytes, and the limit is 2097152"),
         (with_manifest(probe.clone(), r#"{"nmae": "x"}"#), "did you mean `name`?"),
         (twice, "more than one manifest"),
@@ -206,6 +210,47 @@ async fn options_that_cannot_work_are_refused() {
     assert_contains(refusal(&|options| options.instances = 0), "1 to 10000 instance slots");
     assert_contains(refusal(&|options| options.tenant_instances = Some(300)), "1 to 256");
     assert_contains(refusal(&|options| options.call_time = Duration::MAX), "at most a year");
+    assert_contains(refusal(&|options| options.memory_budget = Some(MIB)), "at least 16 MiB");
     let file = host.database.path().unwrap();
-    assert_contains(refusal(&|options| options.cache_dir = Some(file.into())), "compiled code");
+    assert_contains(refusal(&|options| options.outbound_ca = Some(file.into())), "no certificate");
+    let missing = refusal(&|options| options.outbound_ca = Some(file.with_file_name("ca.pem")));
+    assert_contains(missing, "ca.pem for outbound HTTPS: No such file");
+}
+
+#[tokio::test]
+async fn a_module_may_have_all_of_a_components_tables() {
+    let host = Host::new().await;
+    let with_tables = |count| handler_wat(&"(table 1 funcref)".repeat(count), "");
+    for count in [5, 32] {
+        let scope = host.install_file("acme", &format!("t{count}"), &with_tables(count)).await;
+        assert_eq!(host.call(&scope, "any", "").await.unwrap(), "");
+    }
+    assert_contains(host.runtime.inspect(&with_tables(33)).await.unwrap_err(), "32");
+}
+
+#[tokio::test]
+async fn exceptions_are_caught_or_else_fail_the_call() {
+    let host = Host::with(|options| (options.instances, options.memory_bytes) = (1, MIB)).await;
+    let call = async |name, body: &str| {
+        let file = handler_wat("(tag $oops (param i32)) (table $kept 50000 exnref)", body);
+        host.call(&host.install_file("acme", name, &file).await, "any", "").await
+    };
+    let repeat = |times, step| {
+        format!(
+            "(local.set 0 (i32.const {times}))
+             (loop {step} (br_if 0 (local.tee 0 (i32.sub (local.get 0) (i32.const 1)))))"
+        )
+    };
+    let catch = "(if (i32.ne (i32.const 7) (block (result i32)
+        (try_table (catch $oops 0) (throw $oops (i32.const 7))) unreachable)) (then unreachable))";
+    // Together they are larger than the memory limit, so they must be collected.
+    assert_eq!(call("caught", &repeat(40_000, catch)).await.unwrap(), "");
+
+    let uncaught = call("uncaught", "(throw $oops (i32.const 7))").await;
+    assert_contains(uncaught.unwrap_err(), "it threw an exception that nothing caught");
+
+    let keep = "(table.set $kept (local.get 0) (block (result exnref)
+        (try_table (catch_all_ref 0) (throw $oops (i32.const 7))) unreachable))";
+    let kept = call("kept", &repeat(49_999, keep)).await;
+    assert_eq!(kept, Err(CallError::Limit(Limit::Memory(MIB))));
 }

@@ -5,11 +5,12 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use cubbyhole_rules::Manifest;
+use cubbyhole_rules::{Guard, Manifest, Put};
 use cubbyhole_runtime::{CallError, CallOptions, Runtime, RuntimeOptions, Source};
 use cubbyhole_store::{InstallOptions, MasterKey, Scope, Store, StoreOptions};
-use cubbyhole_testkit::{Backend, Database, PATIENCE, guest};
+use cubbyhole_testkit::{Backend, Database, PATIENCE, eventually, guest};
 use serde_json::{Value, json};
+use tokio::task::JoinSet;
 
 pub const MIB: usize = 1024 * 1024;
 
@@ -175,5 +176,45 @@ impl Host {
     pub async fn install_file(&self, tenant: &str, name: &str, file: &[u8]) -> Scope {
         self.runtime.add_extension(Some(&manifest(name, json!({}))), Some(file)).await.unwrap();
         self.install_as(tenant, name, name).await
+    }
+
+    /// Starts calls of the `probe` guest, and waits until each holds this many mebibytes.
+    pub async fn hold(&self, scope: &Scope, count: usize, mebibytes: usize) -> Holders {
+        let mut calls = JoinSet::new();
+        for _ in 0..count {
+            let (runtime, scope, input) =
+                (self.runtime.clone(), scope.clone(), mebibytes.to_string());
+            calls.spawn(async move {
+                runtime.call(&scope, "hold", input.as_bytes(), CallOptions::default()).await
+            });
+        }
+        eventually("the calls hold their memory", async || {
+            let ended = calls.try_join_next();
+            assert!(ended.is_none(), "{ended:?}");
+            let holding = scope.get("default", "holding").await.unwrap();
+            holding.is_some_and(|record| record.value == count.to_string().as_bytes())
+        })
+        .await;
+        Holders { scope: scope.clone(), calls }
+    }
+}
+
+/// Calls that hold memory. Dropping this stops them.
+pub struct Holders {
+    scope: Scope,
+    calls: JoinSet<Result<Vec<u8>, CallError>>,
+}
+
+impl Holders {
+    /// Lets the calls return.
+    pub async fn release(self) {
+        self.scope
+            .put("default", "release", Put::new(b"1".to_vec()), Guard::None)
+            .await
+            .unwrap()
+            .unwrap();
+        for answer in self.calls.join_all().await {
+            answer.unwrap();
+        }
     }
 }

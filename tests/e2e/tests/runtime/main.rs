@@ -1,6 +1,9 @@
 //! The runtime as a library, with real components.
 
+mod budget;
 mod commands;
+mod compiling;
+mod deployment;
 mod embedding;
 mod examples;
 mod files;
@@ -9,6 +12,7 @@ mod incoming;
 mod isolation;
 mod keyvalue;
 mod limits;
+mod messages;
 mod outbound;
 mod output;
 mod ports;

@@ -18,7 +18,10 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-use crate::host::{Host, Lines, assert_contains};
+use crate::host::{Host, Lines, MIB, assert_contains};
+
+/// More than a connection takes in before its response is read.
+const LARGE: usize = 200_000;
 
 /// Answers with the request that it got, unless the path asks for something else.
 #[derive(Default)]
@@ -63,12 +66,14 @@ async fn answer(mut stream: TcpStream) -> std::io::Result<()> {
         request.push(byte.into());
     }
     let length = request.lines().find_map(|line| line.strip_prefix("content-length: "));
-    for _ in 0..length.map_or(0, |length| length.parse().unwrap()) {
-        request.push(stream.read_u8().await?.into());
-    }
+    let length = length.map_or(0, |length| length.parse().unwrap());
+    (&mut stream).take(length).read_to_string(&mut request).await?;
     let response = match request.split(' ').nth(1).unwrap() {
         "/silent" => String::new(),
         "/half" => "HTTP/1.1 200 OK\r\ncontent-length: 10\r\n\r\nhalf".to_owned(),
+        "/large" => {
+            format!("HTTP/1.1 200 OK\r\ncontent-length: {LARGE}\r\n\r\n{}", "x".repeat(LARGE))
+        }
         "/moved" => {
             "HTTP/1.1 302 Found\r\nlocation: /elsewhere\r\ncontent-length: 0\r\n\r\n".to_owned()
         }
@@ -205,4 +210,42 @@ async fn requests_beyond_the_connections_wait_their_turn() {
     let answers =
         fetch(&host, &scope, json!({"authority": server.authority(), "copies": 39})).await;
     assert_eq!(answers.matches("200 GET /").count(), 40, "{answers}");
+}
+
+#[tokio::test]
+async fn a_guest_may_await_all_its_responses_before_it_reads_one() {
+    let (host, server) = (Host::new().await, Server::start().await);
+    let scope = install(&host, &[server.authority()], true).await;
+    for (path, count) in [("/large", 17), ("/", 100)] {
+        let request = json!({"authority": server.authority(), "path": path, "copies": count - 1});
+        let answers = host.call(&scope, "await-all", &request.to_string()).await.unwrap();
+        assert_eq!(answers.matches("200 ").count(), count);
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_unread_responses_leave_no_connection_fails_with_that_cause() {
+    let host = Host::with(|options| {
+        // Half of it pays for 32 connections.
+        options.memory_bytes = 12 * MIB;
+        options.call_time = Duration::from_secs(10);
+    });
+    let (host, server, lines) = (host.await, Server::start().await, Lines::default());
+    let scope = install(&host, &[server.authority()], true).await;
+    let request = json!({"authority": server.authority(), "path": "/half", "copies": 32});
+    let failed = host.call_with(&scope, "await-all", &request.to_string(), lines.options()).await;
+    assert_eq!(failed, Err(CallError::Failed("ErrorCode::ConnectionLimitReached".to_owned())));
+    assert_eq!(lines.take(), ["warn a request was not sent: the instance has 32 responses unread"]);
+}
+
+#[tokio::test]
+async fn a_body_may_be_written_before_its_request_is_sent() {
+    let (host, server) = (Host::new().await, Server::start().await);
+    let scope = install(&host, &[server.authority()], true).await;
+    for (bytes, count) in [(200_000, 1), (200_000, 17), (3 * MIB, 1)] {
+        let body = "b".repeat(bytes);
+        let request = json!({"authority": server.authority(), "method": "POST", "body": body, "copies": count - 1});
+        let answers = fetch(&host, &scope, request).await;
+        assert_eq!(answers.lines().filter(|line| *line == body).count(), count);
+    }
 }

@@ -28,6 +28,20 @@ async fn a_panic_gives_its_message_place_and_functions() {
 }
 
 #[tokio::test]
+async fn an_interpreters_exception_is_in_the_cause_whatever_it_prints_afterwards() {
+    let host = Host::new().await;
+    let scope = host.probe("acme").await;
+    let javascript =
+        "x is undefined\nStack:\n  handle@index.js:3:9\n\nRedirecting call to abort()\n";
+    let python = "Traceback (most recent call last):\n  File \"app.py\", line 3\nKeyError: 'x'\n\n\
+                  thread 'main' panicked at lib.rs:1:1:\nan unexpected exception\n";
+    for (printed, cause) in [(javascript, "x is undefined"), (python, "KeyError: 'x'")] {
+        let error = host.call_with(&scope, "abort", printed, Lines::default().options()).await;
+        assert_contains(error.unwrap_err(), cause);
+    }
+}
+
+#[tokio::test]
 async fn an_error_message_is_cut_short_and_displays_as_text() {
     let host = Host::new().await;
     let scope = host.probe("acme").await;

@@ -7,7 +7,7 @@ use futures::future::join_all;
 use serde_json::json;
 use tokio::task::JoinHandle;
 
-use crate::host::{Host, handler_wat};
+use crate::host::{Host, MIB, handler_wat};
 
 /// Starts calls that sleep until they are aborted.
 async fn occupy(host: &Host, scope: &Scope, calls: usize) -> Vec<JoinHandle<()>> {
@@ -43,6 +43,24 @@ async fn one_tenant_cannot_take_every_slot() {
         sleeper.await.unwrap_err();
     }
     eventually("a slot is free", async || host.call(&third, "empty", "").await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn warm_instances_count_in_their_tenants_share() {
+    let host = Host::with(|options| options.instances = 16).await;
+    let first = host.install("acme", "probe", json!({"warm": true})).await;
+    let second = host.install_as("acme", "probe", "second").await;
+    let neighbour = host.install_as("globex", "probe", "probe").await;
+    host.call(&neighbour, "remember", "mine").await.unwrap();
+
+    for scope in [&first, &second] {
+        let holders = host.hold(scope, 8, 64).await;
+        holders.release().await;
+        let stats = host.runtime.stats();
+        assert_eq!(stats.warm, 8 + 1);
+        assert!((8 * 64 * MIB..9 * 68 * MIB).contains(&stats.memory_bytes), "{stats:?}");
+    }
+    assert_eq!(host.call(&neighbour, "remember", "").await.unwrap(), "mine");
 }
 
 #[tokio::test]

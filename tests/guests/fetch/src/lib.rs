@@ -1,5 +1,7 @@
 //! Sends the HTTP request that it is given, and answers with the status and the body.
 
+use std::io::Write;
+
 use serde::Deserialize;
 use wasi::http::{
     outgoing_handler,
@@ -30,12 +32,16 @@ export!(Fetch);
 impl exports::cubbyhole::extension::handler::Guest for Fetch {
     fn handle(function: String, input: Vec<u8>) -> Result<Vec<u8>, String> {
         let request: Request = serde_json::from_slice(&input).map_err(|error| error.to_string())?;
-        let sent: Vec<_> =
+        let mut sent: Vec<_> =
             (0..=request.copies).map(|_| send(&request)).collect::<Result<_, _>>()?;
         if function == "send-and-leave" {
             std::thread::sleep(std::time::Duration::from_millis(100));
             std::mem::forget(sent);
             return Ok(Vec::new());
+        }
+        if function == "await-all" {
+            sent.iter().for_each(|response| response.subscribe().block());
+            sent.reverse();
         }
         let answers: Vec<_> = sent.into_iter().map(receive).collect::<Result<_, _>>()?;
         Ok(answers.join("\n").into())
@@ -56,7 +62,7 @@ fn send(given: &Request) -> Result<FutureIncomingResponse, String> {
     options.set_between_bytes_timeout(patience).unwrap();
 
     let body = request.body().unwrap();
-    body.write().unwrap().blocking_write_and_flush(given.body.as_bytes()).unwrap();
+    body.write().unwrap().write_all(given.body.as_bytes()).unwrap();
     OutgoingBody::finish(body, None).unwrap();
     outgoing_handler::handle(request, Some(options)).map_err(|code| format!("{code:?}"))
 }

@@ -92,6 +92,13 @@ impl wasi::exports::http::incoming_handler::Guest for Component {
                 let trailers = Fields::from_list(&trailers).unwrap();
                 return OutgoingBody::finish(body, Some(trailers)).unwrap();
             }
+            "/write-first" => {
+                let response = OutgoingResponse::new(Fields::new());
+                let body = response.body().unwrap();
+                write(&body.write().unwrap(), &read(&request));
+                OutgoingBody::finish(body, None).unwrap();
+                return ResponseOutparam::set(out, Ok(response));
+            }
             "/forget-body" => {
                 let response = OutgoingResponse::new(Fields::new());
                 std::mem::forget(response.body());

@@ -1,5 +1,7 @@
 //! Runs into each of the sandbox's limits. Its input is plain text.
 
+mod messages;
+
 use std::{
     hint::black_box,
     net::{TcpListener, TcpStream},
@@ -36,6 +38,10 @@ fn run(function: &str, input: &str) -> Result<String, String> {
     match function {
         "fail" => return Err(if input.is_empty() { "as asked" } else { input }.to_owned()),
         "panic" => give_up(),
+        "abort" => {
+            eprint!("{input}");
+            std::process::abort();
+        }
         "exit" => std::process::exit(1),
         "spin" => loop {
             black_box(());
@@ -48,6 +54,14 @@ fn run(function: &str, input: &str) -> Result<String, String> {
         }
         "sleep" => std::thread::sleep(millis(HOUR_MILLIS)),
         "grow" => (0..number(usize::MAX)).for_each(|_| leak(Vec::<u8>::with_capacity(MIB))),
+        "hold" => {
+            leak(Vec::<u8>::with_capacity(number(0) * MIB));
+            storage::increment("default", "holding", 1, None).unwrap();
+            while storage::get("default", "release").is_ok_and(|record| record.is_none()) {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+        }
+        "keep-messages" | "drop-messages" => messages::make(input, function == "keep-messages"),
         "recurse" => _ = recurse(0),
         "hoard" => (0..number(usize::MAX)).for_each(|_| {
             std::mem::forget(monotonic_clock::subscribe_duration(1));
