@@ -98,7 +98,7 @@ pub fn parse() -> Result<Cli> {
             asked.map_or(fault, Into::into)
         })?;
     }
-    let matches = dashes::parse(command, &arguments)?;
+    let matches = dashes::parse(config::expand_homes(command), &arguments)?;
     let mut cli = Cli::from_arg_matches(&matches)?;
     // The key's own variable is no option, so clap cannot rank it above the file.
     if matches.value_source("master_key_file") == Some(ValueSource::DefaultValue)

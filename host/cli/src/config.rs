@@ -9,7 +9,10 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use clap::{Arg, ArgAction, Command, ValueHint};
+use clap::{
+    Arg, ArgAction, Command, ValueHint,
+    builder::{PathBufValueParser, TypedValueParser as _, ValueParser},
+};
 use cubbyhole_rules::text;
 use toml::de::{DeTable, DeValue};
 
@@ -159,9 +162,29 @@ fn check(option: &Arg, word: &str) -> Result<(), String> {
     })
 }
 
+/// Lets the settings' paths start with `~/`, which no shell expands in a unit file or after `=`.
+pub fn expand_homes(command: Command) -> Command {
+    command
+        .mut_args(|option| {
+            let is_plain = option.get_value_parser().type_id() == ValueParser::path_buf().type_id();
+            if !is_plain || key_of(&option).is_none() {
+                return option;
+            }
+            option.value_parser(PathBufValueParser::new().map(|path| locate(&path, Path::new(""))))
+        })
+        .mut_subcommands(expand_homes)
+}
+
+/// What does lie in a folder named `~` must not seem to be gone, so that comes first.
+fn locate(path: &Path, folder: &Path) -> PathBuf {
+    let beside = folder.join(path);
+    let in_home = path.strip_prefix("~").ok().filter(|_| !beside.exists());
+    in_home.and_then(|rest| Some(env::home_dir()?.join(rest))).unwrap_or(beside)
+}
+
 /// A relative path starts at the file's folder, so that the file means the same from anywhere.
 fn anchored(option: &Arg, word: String, folder: &Path) -> String {
-    let from_folder = |path: &str| folder.join(path).display().to_string();
+    let from_folder = |path: &str| locate(Path::new(path), folder).display().to_string();
     if matches!(option.get_value_hint(), ValueHint::FilePath | ValueHint::DirPath) {
         return from_folder(&word);
     }
