@@ -73,13 +73,17 @@ impl Context {
 
     /// The files that hold the data and the master key, if they exist.
     pub fn own_files(&self) -> Vec<PathBuf> {
-        let database = self.global.database.as_deref().map_or(Some(DEFAULT_DATABASE), |url| {
-            let path = url.trim().strip_prefix("sqlite:")?;
-            Some(path.strip_prefix("//").unwrap_or(path))
+        let database = match &self.global.database {
+            Some(url) => StoreOptions::sqlite_file(url),
+            None => Some(DEFAULT_DATABASE.into()),
+        };
+        let data = database.into_iter().flat_map(|file| {
+            ["", "-wal", "-shm"].map(|end| {
+                let mut file = file.clone();
+                file.as_mut_os_string().push(end);
+                file
+            })
         });
-        let data = database
-            .into_iter()
-            .flat_map(|path| ["", "-wal", "-shm"].map(|end| format!("{path}{end}").into()));
         let key = self.global.master_key_file.clone().unwrap_or_else(|| DEFAULT_KEY_FILE.into());
         data.chain([key]).filter_map(|file| file.canonicalize().ok()).collect()
     }
@@ -182,7 +186,12 @@ fn make_default_folder() -> Result<()> {
     if ignore.exists() {
         return Ok(());
     }
-    fs::create_dir_all(folder)
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder
+        .recursive(true)
+        .create(folder)
         .and_then(|()| fs::write(ignore, "*\n"))
         .with_context(|| format!("cannot make the folder {DEFAULT_FOLDER} here"))
         .map_err(|error| hinted(error, "work in another folder, or pass --database"))

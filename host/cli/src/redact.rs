@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 
 const MASK: &str = "***";
+/// How the parameters of a URL that hold a secret end. All that follows the first is masked.
+const SECRETS: [&str; 3] = ["password=", "_secret=", "_key="];
 
 /// Masks the credentials of every URL in a message, which may be a line of JSON.
 pub fn text(message: &str) -> Cow<'_, str> {
@@ -29,8 +31,9 @@ pub fn word(argument: &str) -> Cow<'_, str> {
     // On the web, an `@` in the path is common, and is no sign of a password.
     let is_web = scheme.ends_with("http") || scheme.ends_with("https");
     let searched = if is_web { rest.split('/').next().unwrap_or(rest) } else { rest };
-    let (address, password) = match rest.find("password=") {
-        Some(at) => (&rest[..at], format!("password={MASK}")),
+    let first_secret = SECRETS.iter().filter_map(|name| Some((rest.find(name)?, name))).min();
+    let (address, password) = match first_secret {
+        Some((at, name)) => (&rest[..at], format!("{name}{MASK}")),
         None => (rest, String::new()),
     };
     let masked = match searched[..searched.len().min(address.len())].rfind('@') {
@@ -53,6 +56,11 @@ mod tests {
             ("no postgres://app:hunter2@db/x here", "no postgres://***@db/x here"),
             ("postgres://app:p@ss/w#rd@db/x", "postgres://***@db/x"),
             ("postgres://db/x?user=app&password=a@b", "postgres://db/x?user=app&password=***"),
+            (
+                "postgres://db?oauth_client_secret=a&password=b",
+                "postgres://db?oauth_client_secret=***",
+            ),
+            ("postgres://db?scram_client_key=a", "postgres://db?scram_client_key=***"),
             ("nats://t0ken@a,nats://t0ken@b", "nats://***@b"),
             (r#"{"u":"nats://a:b\"c@bus","k":"x@y"}"#, r#"{"u":"nats://***@bus","k":"x@y"}"#),
             ("https://example.com/@name", "https://example.com/@name"),

@@ -1,4 +1,4 @@
-use std::{fmt, num::NonZeroU32, sync::Arc, time::Duration};
+use std::{fmt, num::NonZeroU32, path::PathBuf, sync::Arc, time::Duration};
 
 use cubbyhole_rules::Error;
 use secrecy::SecretString;
@@ -39,6 +39,12 @@ impl StoreOptions {
             runner_rate_limit: None,
             observer: None,
         }
+    }
+
+    /// The file that a `sqlite:` URL names.
+    #[doc(hidden)]
+    pub fn sqlite_file(url: &str) -> Option<PathBuf> {
+        crate::db::sqlite_path(url)?.ok()
     }
 }
 

@@ -52,7 +52,8 @@ impl Store {
         self.0.db.close().await;
     }
 
-    /// Succeeds if the database answers within the deadline, and is not read-only.
+    /// Succeeds if the database answers within the deadline, is not read-only, and has room on its
+    /// disk.
     pub async fn ping(&self) -> Result<(), Error> {
         self.0.db.ping().await
     }

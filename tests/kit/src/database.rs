@@ -174,7 +174,7 @@ impl Database {
 }
 
 /// On a thread of its own, since the caller may or may not be in a Tokio runtime.
-fn execute_blocking(url: &str, sql: &str) {
+pub(crate) fn execute_blocking(url: &str, sql: &str) {
     let execute = async {
         let mut connection = PgConnection::connect(url).await?;
         sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut connection).await?;

@@ -1,14 +1,16 @@
 //! Postgres servers: one that a process's tests share, and private ones.
 
 use std::{
-    fs,
+    env, fs,
     os::unix::{fs::chown, process::CommandExt},
     path::{Path, PathBuf},
     process::{Command, Stdio},
     sync::LazyLock,
 };
 
-use crate::{Database, Folder, Process, Signal, free_port, paths::find_tool};
+use crate::{
+    Database, Folder, Process, Signal, database::execute_blocking, free_port, paths::find_tool,
+};
 
 /// A Postgres server whose databases sort text as ICU's en-US does, like most in production.
 ///
@@ -48,8 +50,32 @@ impl Postgres {
         Self { process: launch(&folder, port, &settings), port, settings, folder }
     }
 
-    /// One of Postgres's programs, such as `psql`, `pg_dump` or `pgbench`.
+    /// Starts a standby that follows this server.
+    pub fn standby(&self) -> Self {
+        let (folder, port, settings) = (Folder::new(), free_port(), self.settings.clone());
+        let mut copy = server_command("pg_basebackup", &folder);
+        copy.args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "-d", &self.url()]);
+        let mut copy = Process::spawn(copy.env("PGSSLMODE", "disable"));
+        assert!(copy.wait().success(), "pg_basebackup failed");
+        Self { process: launch(&folder, port, &settings), port, settings, folder }
+    }
+
+    /// Runs statements in its database `postgres`.
+    pub fn execute(&self, sql: &str) {
+        self.execute_in("postgres", sql);
+    }
+
+    /// Runs statements in one of its databases.
+    pub fn execute_in(&self, database: &str, sql: &str) {
+        execute_blocking(&format!("{}?dbname={database}", self.url()), sql);
+    }
+
+    /// One of Postgres's programs, such as `psql`, `pg_dump` or `pgbench`. It is from the folder
+    /// that `CUBBYHOLE_TEST_POSTGRES_BIN` names, or else the newest that is installed.
     pub fn program(name: &str) -> PathBuf {
+        if let Some(folder) = env::var_os("CUBBYHOLE_TEST_POSTGRES_BIN") {
+            return Path::new(&folder).join(name);
+        }
         let version = |folder: &PathBuf| folder.file_name()?.to_str()?.parse::<u32>().ok();
         let debian = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
         let newest = debian

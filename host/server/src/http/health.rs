@@ -73,8 +73,8 @@ struct Readiness {
 
 /// Should this runner be sent requests?
 #[utoipa::path(get, path = "/readyz", tag = "health", security(()), responses(
-    (status = 200, description = "The database answers, and so does NATS.", body = Readiness),
-    (status = 503, description = "One does not, or the runner is stopping.", body = Readiness),
+    (status = 200, description = "The database is writable and has room, and NATS answers.", body = Readiness),
+    (status = 503, description = "One of them fails, or the runner is stopping.", body = Readiness),
 ))]
 async fn readiness(State(app): Shared) -> (StatusCode, Json<Readiness>) {
     let database_is_up = app.probe.is_up(&app.store).await;

@@ -17,7 +17,7 @@ pub(crate) use job::{Author, Failure, Outcome};
 
 use crate::{
     Observer,
-    db::{Db, Dialect},
+    db::{COMMIT_LANES, Db, Dialect},
     queue::{self, FairQueue, Shape, StartLane},
 };
 use batch::Batch;
@@ -46,7 +46,7 @@ impl Drop for Turn {
 
 impl Writer {
     pub(crate) fn new(db: Db, observer: Option<Arc<dyn Observer>>) -> Arc<Self> {
-        let lanes = if db.dialect() == Dialect::Sqlite { 1 } else { 2 };
+        let lanes = if db.dialect() == Dialect::Sqlite { 1 } else { COMMIT_LANES };
         let queue = FairQueue::new(Shape {
             lanes,
             tenants_per_group: usize::MAX,

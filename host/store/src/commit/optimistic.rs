@@ -40,7 +40,7 @@ const HAS_WON: &str = "given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM won))";
 /// Returns the batches that are left for the locked path, with nothing of them written.
 pub(super) async fn commit(writer: &Writer, group: Vec<Batch>) -> Vec<Batch> {
     let started = Instant::now();
-    let Ok(mut conn) = writer.db.lane().await else { return group };
+    let Ok(mut conn) = writer.db.commit_lane().await else { return group };
     let mut snapshot = match load(&mut conn, &group).await {
         Ok(snapshot) => snapshot,
         Err(cause) => {

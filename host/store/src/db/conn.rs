@@ -1,6 +1,6 @@
 //! One borrowed connection: statements, transactions and their deadlines.
 
-use std::{fmt::Write as _, sync::atomic::Ordering, time::Duration};
+use std::{sync::atomic::Ordering, time::Duration};
 
 use cubbyhole_rules::Timestamp;
 use futures::TryStreamExt;
@@ -8,10 +8,7 @@ use sqlx::{AssertSqlSafe, Executor};
 use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit};
 
 use super::{
-    Db, DbError, DbResult, Dialect, Param, Row,
-    error::Kind,
-    params,
-    target::{CITUS_SETTINGS, Link, PLANNER_SETTINGS, Target},
+    Db, DbError, DbResult, Dialect, Param, Row, error::Kind, params, pool::Lease, target::Link,
     value,
 };
 
@@ -28,8 +25,10 @@ const SQLITE_TABLE_ROWS: usize = 1024;
 /// No statement's text ever holds a user's.
 pub(crate) struct Conn {
     db: Db,
-    /// Taken out while a statement runs, so a cancelled one closes the connection.
-    link: Option<Link>,
+    /// None once the connection is lost.
+    lease: Option<Lease>,
+    /// Stays set if a statement is cancelled, whose connection is then of no more use.
+    is_running: bool,
     in_transaction: bool,
     timeout: Duration,
     permit: Option<OwnedSemaphorePermit>,
@@ -37,9 +36,16 @@ pub(crate) struct Conn {
 }
 
 impl Conn {
-    pub(super) fn new(db: Db, link: Link, permit: Option<OwnedSemaphorePermit>) -> Self {
-        let timeout = db.deadline();
-        Self { db, link: Some(link), in_transaction: false, timeout, permit, sqlite_writer: None }
+    pub(super) fn new(db: Db, lease: Lease, permit: Option<OwnedSemaphorePermit>) -> Self {
+        Self {
+            timeout: db.deadline(),
+            db,
+            lease: Some(lease),
+            is_running: false,
+            in_transaction: false,
+            permit,
+            sqlite_writer: None,
+        }
     }
 
     /// Sets the time for each statement of the next transaction, and between two of them.
@@ -57,36 +63,21 @@ impl Conn {
         if self.dialect() == Dialect::Sqlite {
             self.sqlite_writer = Some(self.db.sqlite_turn(self.timeout).await?);
         }
-        self.start("IMMEDIATE", "ISOLATION LEVEL READ COMMITTED").await
+        self.start("BEGIN IMMEDIATE", "ISOLATION LEVEL READ COMMITTED").await
     }
 
     /// Starts a transaction whose reads share one snapshot. End it with [`Conn::end`].
     pub(crate) async fn snapshot(&mut self) -> DbResult<()> {
-        self.start("DEFERRED", "ISOLATION LEVEL REPEATABLE READ READ ONLY").await
+        self.start("BEGIN DEFERRED", "ISOLATION LEVEL REPEATABLE READ READ ONLY").await
     }
 
     async fn start(&mut self, sqlite: &str, postgres: &str) -> DbResult<()> {
-        let millis = self.timeout.as_millis();
-        // A runner that stops in mid-transaction must not keep a tenant locked.
-        let mut sql = match self.dialect() {
-            Dialect::Sqlite => format!("BEGIN {sqlite}"),
-            _ => format!(
-                "BEGIN {postgres}; SET LOCAL statement_timeout = {millis};
-                 SET LOCAL idle_in_transaction_session_timeout = {millis}"
-            ),
-        };
-        if matches!(self.db.0.target, Target::Pooled(_)) {
-            let citus = CITUS_SETTINGS.iter().filter(|_| self.dialect() == Dialect::Citus);
-            for (name, value) in PLANNER_SETTINGS.iter().chain(citus) {
-                let _ = write!(sql, "; SET LOCAL {name} = {value}");
-            }
-        }
         self.in_transaction = true;
-        self.run(&sql, None).await.map(drop)
+        self.run(Request::Begin { sqlite, postgres, timeout: self.timeout }).await.map(drop)
     }
 
     pub(crate) async fn commit(&mut self) -> DbResult<()> {
-        self.run("COMMIT", None).await.map_err(|error| match self.dialect() {
+        self.run(Request::Script("COMMIT")).await.map_err(|error| match self.dialect() {
             // A worker may have committed before the coordinator failed.
             Dialect::Citus => DbError::new(Kind::InDoubt, error),
             _ => error.at_commit(),
@@ -97,8 +88,8 @@ impl Conn {
 
     /// Ends a transaction without keeping anything.
     pub(crate) async fn end(&mut self) {
-        if self.run("ROLLBACK", None).await.is_err() {
-            self.link = None;
+        if self.run(Request::Script("ROLLBACK")).await.is_err() {
+            self.abandon();
         }
         (self.in_transaction, self.sqlite_writer) = (false, None);
     }
@@ -113,19 +104,20 @@ impl Conn {
 
     /// Runs several statements that have no parameters.
     pub(crate) async fn script(&mut self, sql: &str) -> DbResult<()> {
-        self.run(&self.render(sql), None).await.map(drop)
+        self.run(Request::Script(&self.render(sql))).await.map(drop)
     }
 
     pub(crate) async fn rows(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<Vec<Row>> {
         let sql = self.render(sql);
-        if self.in_transaction || !matches!(self.db.0.target, Target::Pooled(_)) {
-            return self.run(&sql, Some(params)).await;
+        let link = self.lease.as_ref().map(|lease| &lease.link);
+        if self.in_transaction || !matches!(link, Some(Link::Postgres(link)) if link.is_pooled()) {
+            return self.run(Request::Query(&sql, params)).await;
         }
-        // sqlx prepares and runs in two exchanges, which only a transaction keeps on one server.
+        // Behind a pooler, only a transaction has our settings and is sure of its server.
         self.begin().await?;
-        let rows = self.run(&sql, Some(params)).await?;
+        let rows = self.run(Request::Query(&sql, params)).await?;
         // The caller knows whether this was a write, and so whether it is in doubt.
-        self.run("COMMIT", None).await?;
+        self.run(Request::Script("COMMIT")).await?;
         self.in_transaction = false;
         Ok(rows)
     }
@@ -171,7 +163,8 @@ impl Conn {
             let cells = (first..first + size)
                 .flat_map(|index| columns.iter().map(move |(_, list)| list.element(index)));
             let cells: Vec<Param<'_>> = cells.collect();
-            rows.extend(self.run(&self.render(sql).replace("GIVEN", &table), Some(&cells)).await?);
+            let sql = self.render(sql).replace("GIVEN", &table);
+            rows.extend(self.run(Request::Query(&sql, &cells)).await?);
         }
         Ok(rows)
     }
@@ -206,14 +199,16 @@ impl Conn {
         sql
     }
 
-    async fn run(&mut self, sql: &str, params: Option<&[Param<'_>]>) -> DbResult<Vec<Row>> {
-        let mut link =
-            self.link.take().ok_or_else(|| DbError::declined("the connection was lost"))?;
-        let is_persistent = !matches!(self.db.0.target, Target::Pooled(_));
+    async fn run(&mut self, request: Request<'_>) -> DbResult<Vec<Row>> {
+        if std::mem::replace(&mut self.is_running, true) {
+            self.abandon();
+        }
+        let lease =
+            self.lease.as_mut().ok_or_else(|| DbError::declined("the connection was lost"))?;
         let mut was_busy = false;
         let attempts = async {
             loop {
-                match send(&mut link, sql, params, is_persistent).await {
+                match send(&mut lease.link, request).await {
                     Err(error) if error.kind == Kind::Busy => was_busy = true,
                     answer => return answer,
                 }
@@ -229,23 +224,34 @@ impl Conn {
                 };
                 Err(DbError::new(Kind::Lost, cause))
             });
-        match &answer {
-            Err(error) if matches!(error.kind, Kind::Lost | Kind::ReadOnly) => {
-                self.db.forget_idle()
+        self.is_running = false;
+        if let Err(error) = &answer {
+            if error.hints_at_full_disk {
+                self.db.0.readiness.doubt_room();
             }
-            _ => self.link = Some(link),
+            if matches!(error.kind, Kind::Lost | Kind::ReadOnly) {
+                self.abandon();
+                self.db.0.pool.forget_idle();
+            }
         }
         answer
     }
 
+    fn abandon(&mut self) {
+        if let Some(lease) = self.lease.take() {
+            self.db.0.pool.abandon(lease, self.permit.take());
+        }
+    }
+
     /// Fails unless the tables can be read and written. It waits for no writer.
-    pub(super) async fn check_writable(mut self) -> DbResult<()> {
+    pub(super) async fn check_writable(&mut self) -> DbResult<()> {
         let is_read_only = if self.dialect() == Dialect::Sqlite {
             self.count("SELECT count(*) FROM migrations", params![]).await?;
-            let link =
-                self.link.as_mut().ok_or_else(|| DbError::declined("the file was closed"))?;
+            let lease =
+                self.lease.as_mut().ok_or_else(|| DbError::declined("the file was closed"))?;
             // SQLite refuses a read-only file before it asks for the lock, so busy means writable.
-            let write = send(link, "DELETE FROM migrations WHERE 0", None, false).await;
+            let write =
+                send(&mut lease.link, Request::Script("DELETE FROM migrations WHERE 0")).await;
             write.is_err_and(|error| error.kind == Kind::ReadOnly)
         } else {
             let sql = "SELECT (current_setting('transaction_read_only') = 'on')::int::bigint
@@ -256,8 +262,8 @@ impl Conn {
             return Ok(());
         }
         // A runner that is not ready gets no writes, so only this can renew its connections.
-        self.link = None;
-        self.db.forget_idle();
+        self.abandon();
+        self.db.0.pool.forget_idle();
         Err(DbError::new(Kind::ReadOnly, "it is read-only"))
     }
 }
@@ -266,41 +272,52 @@ pub(super) async fn pause() {
     tokio::time::sleep(Duration::from_millis(1)).await;
 }
 
-async fn send(
-    link: &mut Link,
-    sql: &str,
-    params: Option<&[Param<'_>]>,
-    is_persistent: bool,
-) -> DbResult<Vec<Row>> {
-    let sql = AssertSqlSafe(sql);
-    Ok(match (link, params) {
-        (Link::Postgres(link), None) => {
-            link.execute(sqlx::raw_sql(sql)).await.map(|_| Vec::new())?
+#[derive(Clone, Copy)]
+enum Request<'a> {
+    Script(&'a str),
+    Query(&'a str, &'a [Param<'a>]),
+    /// The start of a transaction: SQLite's statement, and the mode and the timeout for Postgres.
+    Begin {
+        sqlite: &'a str,
+        postgres: &'a str,
+        timeout: Duration,
+    },
+}
+
+async fn send(link: &mut Link, request: Request<'_>) -> DbResult<Vec<Row>> {
+    match (link, request) {
+        (Link::Postgres(link), Request::Query(sql, params)) => {
+            return Ok(link.query(sql, params).await?.into_iter().map(Row::Postgres).collect());
         }
-        (Link::Sqlite(link), None) => link.execute(sqlx::raw_sql(sql)).await.map(|_| Vec::new())?,
-        (Link::Postgres(link), Some(params)) => {
-            let query =
-                sqlx::query_with(sql, value::for_postgres(params)?).persistent(is_persistent);
-            link.fetch(query).map_ok(Row::Postgres).try_collect().await?
+        (Link::Sqlite(link), Request::Query(sql, params)) => {
+            let query = sqlx::query_with(AssertSqlSafe(sql), value::for_sqlite(params)?);
+            return Ok(link.fetch(query).map_ok(Row::Sqlite).try_collect().await?);
         }
-        (Link::Sqlite(link), Some(params)) => {
-            let query = sqlx::query_with(sql, value::for_sqlite(params)?);
-            link.fetch(query).map_ok(Row::Sqlite).try_collect().await?
+        (Link::Postgres(link), Request::Script(sql)) => drop(link.script(sql).await?),
+        (Link::Postgres(link), Request::Begin { postgres, timeout, .. }) => {
+            link.begin(postgres, timeout).await?
         }
-    })
+        (Link::Sqlite(link), Request::Script(sql) | Request::Begin { sqlite: sql, .. }) => {
+            link.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await?;
+        }
+    }
+    Ok(Vec::new())
 }
 
 impl Drop for Conn {
     fn drop(&mut self) {
-        let Some(link) = self.link.take() else { return };
+        if self.is_running {
+            self.abandon();
+        }
+        let Some(lease) = self.lease.take() else { return };
         if !self.in_transaction {
-            return self.db.give_back(link);
+            return self.db.0.pool.give_back(lease);
         }
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let (db, held) = (self.db.clone(), (self.permit.take(), self.sqlite_writer.take()));
+        let (db, permit, writer) = (self.db.clone(), self.permit.take(), self.sqlite_writer.take());
         runtime.spawn(async move {
-            Self::new(db, link, None).end().await;
-            drop(held);
+            Self::new(db, lease, permit).end().await;
+            drop(writer);
         });
     }
 }

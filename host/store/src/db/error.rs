@@ -1,24 +1,30 @@
-use std::{fmt, sync::LazyLock};
+use std::{fmt, io, sync::LazyLock};
 
-use cubbyhole_rules::Error;
+use cubbyhole_rules::{Error, text};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-use sqlx::postgres::{PgDatabaseError, PgSeverity};
 
 use crate::{AdminError, error::internal};
 
 const SQLITE_BUSY: i32 = 5;
 const SQLITE_READONLY: i32 = 8;
 const SQLITE_IOERR: i32 = 10;
+const SQLITE_FULL: i32 = 13;
 
 /// An outage fails every call, and one line a second says as much as thousands.
 static OUTAGE_WARNINGS: LazyLock<DefaultDirectRateLimiter> =
     LazyLock::new(|| RateLimiter::direct(Quota::per_second(std::num::NonZeroU32::MIN)));
+
+/// Apart from those, so that neither kind hides the other.
+static POOL_WARNINGS: LazyLock<DefaultDirectRateLimiter> =
+    LazyLock::new(|| RateLimiter::direct(Quota::per_minute(std::num::NonZeroU32::MIN)));
 
 pub(crate) type DbResult<T> = Result<T, DbError>;
 
 #[derive(Debug, Clone)]
 pub(crate) struct DbError {
     pub(super) kind: Kind,
+    /// A quota or a limit on a file's size can look like any trouble with a file.
+    pub(super) hints_at_full_disk: bool,
     cause: String,
 }
 
@@ -28,19 +34,62 @@ pub(super) enum Kind {
     Busy,
     /// The database said no, for a reason that can pass: a full disk, a timeout, a restart.
     Declined,
+    /// The server has no connection to spare.
+    Crowded,
+    /// The server refuses the password, or has no such database.
+    Denied,
+    /// The server has no rule that lets this role in, at least this way.
+    NoRule,
     /// This connection cannot write. A new one may, after a failover or a change of settings.
     ReadOnly,
     /// No answer came, so the statement may have run.
     Lost,
     /// No answer came to a commit.
     InDoubt,
+    /// The database cannot hold a text that it was given.
+    Unstorable,
     /// A statement or a stored row is wrong.
     Fault,
 }
 
 impl DbError {
     pub(super) fn new(kind: Kind, cause: impl ToString) -> Self {
-        Self { kind, cause: cause.to_string() }
+        Self { kind, hints_at_full_disk: false, cause: cause.to_string() }
+    }
+
+    /// From a server's error and its SQLSTATE. A fatal one ends the session.
+    pub(super) fn from_postgres(is_fatal: bool, code: &str, message: &str) -> Self {
+        let kind = match (code, code.get(..2)) {
+            // Classes: connection; rollback; resources; lock; shutdown or timeout; system.
+            (_, class) if is_fatal || class == Some("08") => Kind::Lost,
+            (_, Some("40" | "53" | "55" | "57" | "58")) => Kind::Declined,
+            ("25006", _) => Kind::ReadOnly,
+            ("22P05" | "22021", _) => Kind::Unstorable,
+            // The server's own trouble, such as a file that it may not extend.
+            ("XX000", _) => Kind::Declined,
+            _ => Kind::Fault,
+        };
+        let note = if code == "57P03" { "; it is in recovery, starting or stopping" } else { "" };
+        let cause = format!("{} (code {}){note}", text::printable(message), text::printable(code));
+        Self { kind, hints_at_full_disk: matches!(code, "53100" | "58030" | "XX000"), cause }
+    }
+
+    /// From a server's refusal of a login.
+    pub(super) fn from_login(code: &str, message: &str) -> Self {
+        let kind = match code {
+            "53300" => Kind::Crowded,
+            "28000" => Kind::NoRule,
+            "28P01" | "3D000" => Kind::Denied,
+            _ => Kind::Declined,
+        };
+        Self { kind, ..Self::from_postgres(true, code, message) }
+    }
+
+    /// Logs trouble that has failed nobody yet.
+    pub(super) fn warn(&self, effect: &str) {
+        if POOL_WARNINGS.check().is_ok() {
+            tracing::warn!(cause = %self, "{effect}");
+        }
     }
 
     pub(crate) fn declined(cause: impl ToString) -> Self {
@@ -82,28 +131,23 @@ impl From<sqlx::Error> for DbError {
             _ => return Self::new(Kind::Lost, error),
         };
         let code = database.code().unwrap_or_default();
-        let kind = match database.try_downcast_ref::<PgDatabaseError>() {
-            Some(postgres) if postgres.severity() != PgSeverity::Error => Kind::Lost,
-            // Classes: connection; rollback; resources; lock; shutdown or timeout; system.
-            Some(_) => match code.get(..2) {
-                Some("08") => Kind::Lost,
-                Some("40" | "53" | "55" | "57" | "58") => Kind::Declined,
-                _ if code == "25006" => Kind::ReadOnly,
-                // The server's own trouble, such as a file that it may not extend.
-                _ if code == "XX000" => Kind::Declined,
-                _ => Kind::Fault,
-            },
-            None => match code.parse::<i32>().map(|extended| extended & 0xff) {
-                Ok(SQLITE_BUSY) => Kind::Busy,
-                Ok(SQLITE_IOERR) => Kind::Lost,
-                Ok(SQLITE_READONLY) => Kind::ReadOnly,
-                // Locked, out of memory, full, cannot open, lock protocol.
-                Ok(6 | 7 | 13 | 14 | 15) => Kind::Declined,
-                _ => Kind::Fault,
-            },
+        let primary = code.parse::<i32>().map(|extended| extended & 0xff);
+        let kind = match primary {
+            Ok(SQLITE_BUSY) => Kind::Busy,
+            Ok(SQLITE_IOERR) => Kind::Lost,
+            Ok(SQLITE_READONLY) => Kind::ReadOnly,
+            // Locked, out of memory, cannot open, lock protocol.
+            Ok(SQLITE_FULL | 6 | 7 | 14 | 15) => Kind::Declined,
+            _ => Kind::Fault,
         };
-        // Only the message: the detail can quote a row.
-        Self::new(kind, format!("{} (code {code})", database.message()))
+        let hints_at_full_disk = matches!(primary, Ok(SQLITE_FULL | SQLITE_IOERR));
+        Self { kind, hints_at_full_disk, cause: format!("{} (code {code})", database.message()) }
+    }
+}
+
+impl From<io::Error> for DbError {
+    fn from(error: io::Error) -> Self {
+        Self::new(Kind::Lost, error)
     }
 }
 
@@ -122,7 +166,10 @@ impl From<DbError> for Error {
                 tracing::warn!(cause = %error, "a commit got no answer");
                 Self::OutcomeUnknown
             }
-            Kind::Busy | Kind::Declined | Kind::ReadOnly | Kind::Lost => {
+            Kind::Unstorable => {
+                Self::Invalid(format!("the database's encoding cannot hold this text: {error}"))
+            }
+            _ => {
                 if OUTAGE_WARNINGS.check().is_ok() {
                     tracing::warn!(cause = %error, "the database is unavailable");
                 }

@@ -5,34 +5,43 @@
 
 mod conn;
 mod error;
+mod os;
+mod pool;
+mod postgres;
+mod readiness;
+mod sqlite;
 mod target;
+mod unanswered;
 mod value;
 
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicI64, Ordering},
+        atomic::{AtomicI64, Ordering},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use cubbyhole_rules::Error;
-use parking_lot::Mutex;
-use tokio::sync::{OwnedMutexGuard, Semaphore};
+use secrecy::ExposeSecret;
+use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
 pub(crate) use conn::Conn;
 pub(crate) use error::{DbError, DbResult};
+pub(crate) use sqlite::path_in as sqlite_path;
 pub(crate) use value::{Param, Row, given, params};
 
 use crate::{AdminError, StoreOptions};
-use target::{Link, Target};
+use pool::Pool;
+use readiness::Readiness;
+use target::Target;
 
-/// A connection that has been idle for longer is tried before it is used.
-const TRUSTED_IDLE: Duration = Duration::from_secs(1);
 /// The least time for a statement of the operator's, which may carry a whole component.
 const PATIENT_TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST_DEADLINE: Duration = Duration::from_secs(3600);
 const MOST_CONNECTIONS: usize = 1000;
+/// Commit groups that can be under way at once on Postgres.
+pub(crate) const COMMIT_LANES: usize = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Dialect {
@@ -43,18 +52,18 @@ pub(crate) enum Dialect {
 }
 
 #[derive(Clone)]
-pub(crate) struct Db(Arc<Pool>);
+pub(crate) struct Db(Arc<Shared>);
 
-struct Pool {
-    target: Target,
+struct Shared {
+    pool: Arc<Pool>,
     deadline: Duration,
     connections: usize,
-    idle: Mutex<Vec<(Link, Instant)>>,
     general: Arc<Semaphore>,
     lock_waiters: Arc<Semaphore>,
+    commit_lanes: Arc<Semaphore>,
     /// SQLite has one writer. Waiting here is fair and prompt, unlike its busy handler.
     sqlite_writer: Arc<tokio::sync::Mutex<()>>,
-    is_distributed: AtomicBool,
+    readiness: Readiness,
     clock_offset: AtomicI64,
 }
 
@@ -67,32 +76,33 @@ impl Db {
             let message = format!("the number of connections must be from 1 to {MOST_CONNECTIONS}");
             return Err(AdminError::Setup(message));
         }
-        let (target, link) = Target::open(options).await?;
-        Ok(Self(Arc::new(Pool {
-            target,
+        let target = Target::new(options.url.expose_secret()).map_err(AdminError::Setup)?;
+        let pool = Pool::open(target, options.deadline, options.connections).await;
+        Ok(Self(Arc::new(Shared {
+            pool: pool.map_err(|cause| AdminError::Setup(cause.to_string()))?,
             deadline: options.deadline,
             connections: options.connections,
-            idle: Mutex::new(vec![(link, Instant::now())]),
             general: Arc::new(Semaphore::new(options.connections)),
             lock_waiters: Arc::new(Semaphore::new(options.connections)),
+            commit_lanes: Arc::new(Semaphore::new(COMMIT_LANES)),
             sqlite_writer: Arc::default(),
-            is_distributed: AtomicBool::new(false),
+            readiness: Readiness::default(),
             clock_offset: AtomicI64::new(0),
         })))
     }
 
     pub(crate) fn dialect(&self) -> Dialect {
-        match self.0.target {
+        match self.0.pool.target {
             Target::Sqlite(_) => Dialect::Sqlite,
-            _ if self.0.is_distributed.load(Ordering::Relaxed) => Dialect::Citus,
+            _ if self.0.pool.is_distributed.load(Ordering::Relaxed) => Dialect::Citus,
             _ => Dialect::Postgres,
         }
     }
 
     /// No connection may be in use, since those made so far have the wrong settings.
     pub(crate) fn mark_distributed(&self) {
-        self.0.is_distributed.store(true, Ordering::Relaxed);
-        self.forget_idle();
+        self.0.pool.is_distributed.store(true, Ordering::Relaxed);
+        self.0.pool.forget_idle();
     }
 
     pub(crate) fn deadline(&self) -> Duration {
@@ -109,18 +119,25 @@ impl Db {
 
     /// A connection for a list or a look-up in the catalog.
     pub(crate) async fn conn(&self) -> DbResult<Conn> {
-        self.acquire(Some(&self.0.general)).await
+        self.acquire(async { self.0.general.clone().acquire_owned().await.ok() }).await
     }
 
     /// A connection for a tenant's own transaction. These are counted apart, so that locked
     /// tenants cannot use up the others.
     pub(crate) async fn lock_waiter(&self) -> DbResult<Conn> {
-        self.acquire(Some(&self.0.lock_waiters)).await
+        self.acquire(async { self.0.lock_waiters.clone().acquire_owned().await.ok() }).await
     }
 
     /// A connection for a queue's lane, whose number the queue bounds.
     pub(crate) async fn lane(&self) -> DbResult<Conn> {
-        self.acquire(None).await
+        self.acquire(async { None }).await
+    }
+
+    /// A connection for a commit group, unless earlier groups still await their answers. Commits
+    /// that hang then cannot take the connections that reads need.
+    pub(crate) async fn commit_lane(&self) -> DbResult<Conn> {
+        let permit = self.0.commit_lanes.clone().try_acquire_owned().map_err(DbError::declined)?;
+        self.acquire(async { Some(permit) }).await
     }
 
     /// A transaction that will write.
@@ -148,42 +165,23 @@ impl Db {
     }
 
     pub(crate) async fn ping(&self) -> Result<(), Error> {
-        let check = async { self.conn().await?.check_writable().await };
+        let check = self.0.readiness.check(self);
         Ok(tokio::time::timeout(self.deadline(), check).await.map_err(|_| Error::Unavailable)??)
     }
 
     pub(crate) async fn close(&self) {
-        let idle = std::mem::take(&mut *self.0.idle.lock());
-        let closing = futures::future::join_all(idle.into_iter().map(|(link, _)| link.close()));
-        let _ = tokio::time::timeout(self.deadline(), closing).await;
+        self.0.pool.close().await;
     }
 
-    async fn acquire(&self, limit: Option<&Arc<Semaphore>>) -> DbResult<Conn> {
+    async fn acquire(
+        &self,
+        permit: impl Future<Output = Option<OwnedSemaphorePermit>>,
+    ) -> DbResult<Conn> {
         let acquire = async {
-            let permit = match limit {
-                Some(limit) => limit.clone().acquire_owned().await.ok(),
-                None => None,
-            };
-            let idle = self.0.idle.lock().pop();
-            if let Some((mut link, since)) = idle {
-                if since.elapsed() < TRUSTED_IDLE || link.answers(self.deadline() / 4).await {
-                    return Ok(Conn::new(self.clone(), link, permit));
-                }
-                self.forget_idle();
-            }
-            let link = Box::pin(self.0.target.connect(self.dialect() == Dialect::Citus)).await?;
-            Ok(Conn::new(self.clone(), link, permit))
+            let permit = permit.await;
+            Ok(Conn::new(self.clone(), self.0.pool.take().await?, permit))
         };
         let acquired = tokio::time::timeout(self.deadline(), acquire).await;
-        acquired.unwrap_or_else(|_| Err(DbError::declined("no connection came in time")))
-    }
-
-    /// One lost or read-only connection is a sign that the others are so too.
-    fn forget_idle(&self) {
-        self.0.idle.lock().clear();
-    }
-
-    fn give_back(&self, link: Link) {
-        self.0.idle.lock().push((link, Instant::now()));
+        acquired.unwrap_or_else(|_| Err(self.0.pool.exhausted()))
     }
 }

@@ -2,14 +2,13 @@
 
 use cubbyhole_rules::Timestamp;
 use sqlx::{
-    Arguments, Decode, Postgres, Row as _, Sqlite, Type,
+    Arguments, Decode, Row as _, Sqlite, Type,
     error::BoxDynError,
-    postgres::{PgArguments, PgRow},
     sqlite::{SqliteArguments, SqliteRow},
 };
 use uuid::Uuid;
 
-use super::{DbError, DbResult};
+use super::{DbError, DbResult, postgres};
 
 /// A list is an array on Postgres. On SQLite it is JSON, for an `IN_LIST` of IDs or bytes.
 #[derive(Debug, Clone)]
@@ -104,21 +103,6 @@ pub(crate) fn given<'a>(columns: Vec<(&str, Param<'a>)>, params: &mut Vec<Param<
     format!("{source}{}) AS given({})", slots.join(", "), names.join(", "))
 }
 
-pub(super) fn for_postgres(params: &[Param<'_>]) -> DbResult<PgArguments> {
-    let mut arguments = PgArguments::default();
-    let added = params.iter().try_for_each(|param| match param {
-        Param::Int(value) => arguments.add(value),
-        Param::Text(value) => arguments.add(value),
-        Param::Bytes(value) => arguments.add(value),
-        Param::Id(value) => arguments.add(value),
-        Param::Ints(list) => arguments.add(list),
-        Param::Texts(list) => arguments.add(list),
-        Param::Blobs(list) => arguments.add(list),
-        Param::Ids(list) => arguments.add(list),
-    });
-    added.map(|()| arguments).map_err(DbError::fault)
-}
-
 pub(super) fn for_sqlite(params: &[Param<'_>]) -> DbResult<SqliteArguments> {
     fn hex_list<T: AsRef<[u8]>>(list: &[Option<T>]) -> String {
         serde_json::Value::from_iter(list.iter().flatten().map(hex::encode)).to_string()
@@ -137,17 +121,17 @@ pub(super) fn for_sqlite(params: &[Param<'_>]) -> DbResult<SqliteArguments> {
 }
 
 pub(crate) enum Row {
-    Postgres(PgRow),
+    Postgres(postgres::Row),
     Sqlite(SqliteRow),
 }
 
 impl Row {
     pub(crate) fn get<'r, T>(&'r self, column: usize) -> DbResult<T>
     where
-        T: Decode<'r, Postgres> + Type<Postgres> + Decode<'r, Sqlite> + Type<Sqlite>,
+        T: postgres::Column<'r> + Decode<'r, Sqlite> + Type<Sqlite>,
     {
         Ok(match self {
-            Self::Postgres(row) => row.try_get(column)?,
+            Self::Postgres(row) => row.get(column)?,
             Self::Sqlite(row) => row.try_get(column)?,
         })
     }

@@ -70,7 +70,7 @@ async fn a_wrong_url_is_named_without_its_password() {
         ),
         (format!("postgres://127.0.0.1:{closed}/db?pasword=hunter2"), "did you mean `password`?"),
         (format!("postgres://me:hunter2/x@127.0.0.1:{closed}/db"), "percent-encoding"),
-        (format!("postgres://me:a?hunter2=@127.0.0.1:{closed}/db"), "percent-encoding"),
+        (format!("postgres://me:a?hunter2=@127.0.0.1:{closed}/db"), "cannot open Postgres"),
         ("sqlite::memory:".to_owned(), "a file's path"),
     ] {
         let refusal = Store::open(StoreOptions::new(url)).await.unwrap_err().to_string();

@@ -12,6 +12,7 @@ mod plan;
 #[path = "../../../guests/teller/src/protocol.rs"]
 mod protocol;
 mod proxy;
+mod secured;
 mod teller;
 
 mod backups;
@@ -20,4 +21,8 @@ mod clocks;
 mod connections;
 mod crashes;
 mod deployments;
+mod limits;
+mod standby;
+mod tls;
 mod unwritable;
+mod urls;

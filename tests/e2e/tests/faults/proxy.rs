@@ -147,7 +147,7 @@ impl Session {
             }
             b'B' => self.has_written |= self.writers.contains(&*second),
             b'S' if !self.in_transaction => ending = Some(Commit::Statement),
-            b'Q' if first.starts_with("BEGIN") => self.in_transaction = true,
+            b'Q' if first.starts_with("BEGIN") => self.in_transaction = !first.ends_with("COMMIT"),
             b'Q' if first.starts_with("COMMIT") => ending = Some(Commit::Transaction),
             b'Q' if first.starts_with("ROLLBACK") => self.end(),
             _ => {}

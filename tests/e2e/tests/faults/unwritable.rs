@@ -1,6 +1,6 @@
 //! A full disk or a read-only database gives an error, never success, and leaves data whole.
 
-use std::{fs::File, os::unix::fs::FileExt, process::Command, time::Instant};
+use std::{cell::Cell, fs::File, os::unix::fs::FileExt, process::Command, time::Instant};
 
 use cubbyhole_e2e::Outcome;
 use cubbyhole_testkit::{
@@ -36,9 +36,16 @@ async fn a_full_disk_fails_writes_until_there_is_room(backend: Backend) {
     let mut bank = Bank::open(database, &[]).await;
     let fills = rounds(1, 10);
     for _ in 0..fills {
+        // No write has failed yet, and none comes to a runner that is not ready.
+        let pause = bank.load.pause().await;
         disk.fill();
+        bank.readiness_becomes(503, "database", "unavailable").await;
+        drop(pause);
         write_until_refused(&bank).await;
+        let pause = bank.load.pause().await;
         disk.free();
+        bank.readiness_becomes(200, "database", "ok").await;
+        drop(pause);
         recovers(&bank).await;
     }
     bank.close(fills).await;
@@ -99,10 +106,23 @@ async fn write_until_refused(bank: &Bank) {
     })
     .await;
     bank.sees_on_each_runner("a read", Event::is_answered_read).await;
-    bank.readiness_becomes(200, "database", "ok").await;
+    // A runner learns of a limit on file size only from a write of its own.
+    let is_unready = Cell::new(false);
+    let probes = async {
+        bank.readiness_becomes(503, "database", "unavailable").await;
+        is_unready.set(true);
+    };
+    let writes = eventually("both runners to be unready", async || {
+        for teller in &bank.tellers {
+            bank.load.write_note(teller, 60_000).await;
+        }
+        is_unready.get()
+    });
+    tokio::join!(probes, writes);
 }
 
 async fn recovers(bank: &Bank) {
+    bank.readiness_becomes(200, "database", "ok").await;
     let write = async || bank.load.write_note(&bank.tellers[0], 60_000).await;
     eventually("a large write", async || write().await.effect() == Effect::Applied).await;
     bank.works().await;
