@@ -1,12 +1,13 @@
 //! The backup commands of `docs/reliability.md`, run under load.
 
-use cubbyhole_e2e::{Cli, Outcome};
-use cubbyhole_testkit::{Backend, Database, Postgres, Process, on_both, tool};
+use cubbyhole_e2e::Cli;
+use cubbyhole_testkit::{Backend, Database, on_both};
 use serde_json::Value;
 
 use crate::{
     bank::Bank,
     history::{INSTALLS, Told},
+    page::{examples, run},
     protocol::{ACCOUNTS, NOTES, Reply, Request},
 };
 
@@ -53,20 +54,10 @@ async fn a_backup_taken_under_load_restores_one_moment(backend: Backend) {
 }
 
 fn copy(from: &Database, to: &Cli) {
-    let run = |program, args: &[&str]| {
-        let outcome = Outcome::of(Process::spawn(to.program(program).args(args)));
+    let [dump, copy, _, load, put_back, _] = examples("reliability.md", "sh");
+    let (back_up, restore) = if from.path().is_some() { (copy, put_back) } else { (dump, load) };
+    let source = to.clone().env("CUBBYHOLE_DATABASE_URL", from.url());
+    for outcome in [run(&source, &back_up), run(to, &restore)] {
         assert_eq!(outcome.code, Some(0), "{outcome:?}");
-    };
-    if let Some((file, copy)) = from.path().zip(to.database().path()) {
-        let backup = format!("VACUUM INTO '{}'", copy.display());
-        run(tool("sqlite3"), &["-cmd", ".timeout 5000", file.to_str().unwrap(), &backup]);
-    } else {
-        let dump = ["--format=custom", "--schema=cubbyhole", "--file=backup.dump", from.url()];
-        run(Postgres::program("pg_dump"), &dump);
-        let into = format!("--dbname={}", to.database().url());
-        run(
-            Postgres::program("pg_restore"),
-            &["--no-owner", "--single-transaction", &into, "backup.dump"],
-        );
     }
 }

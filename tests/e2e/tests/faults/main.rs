@@ -8,6 +8,9 @@ mod disk;
 mod history;
 mod load;
 mod lock;
+#[path = "../manual/page.rs"]
+#[allow(dead_code, reason = "the manual's own tests use the rest")]
+mod page;
 mod plan;
 #[path = "../../../guests/teller/src/protocol.rs"]
 mod protocol;

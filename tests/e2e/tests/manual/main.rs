@@ -1,5 +1,6 @@
 //! The manual's examples, run as they are written, and its links.
 
+mod backups;
 mod links;
 mod nats;
 mod operating;
