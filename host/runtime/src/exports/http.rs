@@ -1,12 +1,11 @@
 //! `wasi:http/incoming-handler`.
 
-use std::{error::Error as StdError, sync::Arc};
+use std::{error::Error as StdError, future::pending, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cubbyhole_store::Scope;
 use http::{Request, Response, uri};
 use http_body::Body;
-use http_body_util::BodyExt;
 use tokio::sync::oneshot;
 use tracing::Instrument;
 use wasmtime::component::Resource;
@@ -19,8 +18,9 @@ use wasmtime_wasi_http::{
 };
 
 use super::{
-    request::{lend_body, with_authority},
+    request::{Loan, lend_body, with_authority},
     response::{Progress, ResponseBody},
+    steering,
 };
 use crate::{
     CallError, CallOptions, Export, Runtime,
@@ -40,6 +40,10 @@ impl Runtime {
     /// Both bodies are streamed, within the call's time limit. The guest sees the request as it
     /// is given, so take out what is not meant for it. Until the headers have come, dropping the
     /// future stops the guest; after that it runs to its end.
+    ///
+    /// A request whose body breaks before the headers, or uses up the time, is the caller's fault:
+    /// the error is [`Error::Invalid`](cubbyhole_rules::Error::Invalid). The response has no header
+    /// or trailer that steers a proxy, such as `X-Accel-Redirect`.
     pub async fn handle_http<B>(
         &self,
         scope: &Scope,
@@ -50,15 +54,15 @@ impl Runtime {
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<Box<dyn StdError + Send + Sync>>,
     {
-        // The cause is the embedder's own, and none of the guest's business.
-        let broken = |_| wasmtime_wasi_http::Error::ConnectionTerminated;
-        let request = with_authority(request.map(|body| body.map_err(broken).boxed_unsync()))?;
+        let (request, loan) = lend_body(with_authority(request)?);
         let (send_head, mut head) = oneshot::channel();
-        let progress = Arc::new(Progress::default());
+        let progress = Arc::new(Progress::new(loan.as_ref().map(|loan| loan.upload.clone())));
 
         let (runtime, scope, shared) = (self.clone(), scope.clone(), progress.clone());
         let mut call = Box::pin(async move {
-            let work = |lease| Box::pin(respond(lease, request, send_head, shared)) as _;
+            let time = runtime.options().call_time;
+            let work =
+                |lease| Box::pin(respond(lease, time, request, loan, send_head, shared)) as _;
             runtime.run(&scope, Export::Http, options, work).await
         });
 
@@ -71,21 +75,34 @@ impl Runtime {
             }
             Ok(head) = &mut head => (head, Some(tokio::spawn(call.in_current_span()))),
         };
-        let response = head.map_err(|code| refusal(&code))?;
+        let mut response = head.map_err(|code| refusal(&code))?;
+        steering::remove(response.headers_mut());
         Ok(response.map(|body| ResponseBody::new(body, progress, rest)))
     }
 }
 
 async fn respond(
     mut lease: Lease,
-    mut request: Request<WasiBody>,
+    call_time: Duration,
+    request: Request<WasiBody>,
+    loan: Option<Loan>,
     send_head: oneshot::Sender<Head>,
     progress: Arc<Progress>,
 ) -> Result<(), CallError> {
-    let _loan = lend_body(&mut request);
+    let deadline = lease.deadline;
+    let client_fault = async {
+        match &loan {
+            Some(loan) => Box::pin(loan.upload.client_fault(deadline, call_time)).await,
+            None => pending().await,
+        }
+    };
     // A local, so that it is dropped before the lease is, also when the call is cut short.
     let running = progress.running();
-    let called = invoke(&mut lease.instance, request, send_head, progress.clone()).await;
+    let called = tokio::select! {
+        biased;
+        called = invoke(&mut lease.instance, request, send_head, progress.clone()) => called,
+        fault = client_fault => return Err(fault.into()),
+    };
     drop(running);
     match called {
         Ok(()) => lease.release(),

@@ -5,6 +5,8 @@ mod handler;
 mod http;
 mod request;
 mod response;
+mod steering;
+mod upload;
 
 use wasmtime::{
     Store, bail,

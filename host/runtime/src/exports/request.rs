@@ -1,20 +1,26 @@
 //! A request on its way to a guest.
 
 use std::{
+    error::Error as StdError,
     pin::Pin,
     sync::{Arc, Weak},
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
 use cubbyhole_rules::Error;
 use http::{HeaderValue, Request, header::HOST};
 use http_body::{Body, Frame};
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, combinators::UnsyncBoxBody};
 use parking_lot::Mutex;
 use wasmtime_wasi_http::{Error as HttpError, WasiBody};
 
-pub(super) fn with_authority(mut request: Request<WasiBody>) -> Result<Request<WasiBody>, Error> {
+use super::upload::Upload;
+
+type Cause = Box<dyn StdError + Send + Sync>;
+type Source = Mutex<UnsyncBoxBody<Bytes, Cause>>;
+
+pub(super) fn with_authority<B>(mut request: Request<B>) -> Result<Request<B>, Error> {
     if request.uri().authority().is_none() {
         let host = request.headers_mut().entry(HOST);
         let host = host.or_insert_with(|| HeaderValue::from_static("localhost"));
@@ -24,18 +30,32 @@ pub(super) fn with_authority(mut request: Request<WasiBody>) -> Result<Request<W
 }
 
 /// Owns a request's body while a guest may read it.
-pub(super) type Loan = Arc<Mutex<WasiBody>>;
+pub(super) struct Loan {
+    _source: Arc<Source>,
+    pub(super) upload: Arc<Upload>,
+}
 
 /// Makes the body end with the loan. A warm instance may keep its request for ever, and the
 /// client's connection would wait as long for the body to be read.
-pub(super) fn lend_body(request: &mut Request<WasiBody>) -> Option<Loan> {
-    let body = std::mem::take(request.body_mut());
-    let loan = (!body.is_end_stream()).then(|| Arc::new(Mutex::new(body)))?;
-    *request.body_mut() = Lent(Arc::downgrade(&loan)).boxed_unsync();
-    Some(loan)
+pub(super) fn lend_body<B>(request: Request<B>) -> (Request<WasiBody>, Option<Loan>)
+where
+    B: Body<Data = Bytes> + Send + 'static,
+    B::Error: Into<Cause>,
+{
+    if request.body().is_end_stream() {
+        return (request.map(|_| WasiBody::default()), None);
+    }
+    let (head, body) = request.into_parts();
+    let source = Arc::new(Mutex::new(body.map_err(Into::into).boxed_unsync()));
+    let upload = Arc::new(Upload::default());
+    let lent = Lent { source: Arc::downgrade(&source), upload: upload.clone() };
+    (Request::from_parts(head, lent.boxed_unsync()), Some(Loan { _source: source, upload }))
 }
 
-struct Lent(Weak<Mutex<WasiBody>>);
+struct Lent {
+    source: Weak<Source>,
+    upload: Arc<Upload>,
+}
 
 impl Body for Lent {
     type Data = Bytes;
@@ -45,9 +65,19 @@ impl Body for Lent {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
-        match self.0.upgrade() {
-            Some(body) => Pin::new(&mut *body.lock()).poll_frame(context),
-            None => Poll::Ready(Some(Err(HttpError::ConnectionTerminated))),
+        let Self { source, upload } = &*self;
+        if let Some(source) = source.upgrade().filter(|_| upload.failure().is_none()) {
+            let read =
+                |context: &mut Context<'_>| Pin::new(&mut *source.lock()).poll_frame(context);
+            match ready!(upload.timed(context, read)).transpose() {
+                Ok(frame) => return Poll::Ready(frame.map(Ok)),
+                Err(cause) => upload.fail(cause),
+            }
         }
+        if upload.is_abandoned() {
+            return Poll::Pending;
+        }
+        // The cause is the embedder's own, and none of the guest's business.
+        Poll::Ready(Some(Err(HttpError::ConnectionTerminated)))
     }
 }

@@ -13,25 +13,34 @@ use http_body::{Body, Frame, SizeHint};
 use tokio::task::JoinHandle;
 use wasmtime_wasi_http::WasiBody;
 
+use super::{steering, upload::Upload};
 use crate::{CallError, error::internal};
 
 /// How far an HTTP call has come.
-#[derive(Default)]
 pub(super) struct Progress {
     answer: OnceLock<Result<(), CallError>>,
     stopped: AtomicBool,
+    /// None if the request has no body.
+    upload: Option<Arc<Upload>>,
 }
 
 /// Marks the guest as stopped when it is dropped.
 pub(super) struct Running<'a>(&'a Progress);
 
 impl Progress {
+    pub(super) fn new(upload: Option<Arc<Upload>>) -> Self {
+        Self { answer: OnceLock::new(), stopped: AtomicBool::new(false), upload }
+    }
+
     pub(super) fn running(&self) -> Running<'_> {
         Running(self)
     }
 
     pub(super) fn set_answer(&self, answer: Result<(), CallError>) {
         self.answer.get_or_init(|| answer);
+        if let Some(upload) = &self.upload {
+            upload.set_answered();
+        }
     }
 
     /// Whether the guest sent headers or an error, if it sent either.
@@ -48,7 +57,8 @@ impl Drop for Running<'_> {
 
 /// The body of a component's response, as the guest writes it.
 ///
-/// If the guest fails on the way, it ends in that error, and so never passes for a whole one.
+/// If the guest or the request's body fails on the way, it ends in that error, and so never passes
+/// for a whole one.
 pub struct ResponseBody {
     /// None once it has ended.
     frames: Option<WasiBody>,
@@ -79,8 +89,17 @@ impl Body for ResponseBody {
         let this = self.get_mut();
         if let Some(frames) = &mut this.frames {
             match ready!(Pin::new(frames).poll_frame(context)) {
-                Some(Ok(frame)) => return Poll::Ready(Some(Ok(frame))),
+                Some(Ok(mut frame)) => {
+                    if let Some(trailers) = frame.trailers_mut() {
+                        steering::remove(trailers);
+                    }
+                    return Poll::Ready(Some(Ok(frame)));
+                }
                 end => (this.frames, this.was_abandoned) = (None, end.is_some()),
+            }
+            if let Some(failure) = this.progress.upload.as_deref().and_then(Upload::failure) {
+                (this.rest, this.was_abandoned) = (None, false);
+                return Poll::Ready(Some(Err(failure.clone().into())));
             }
             // A guest that is still running ended the body itself. Its reader need not wait.
             if !this.progress.stopped.load(Ordering::Acquire) {

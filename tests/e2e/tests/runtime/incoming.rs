@@ -3,7 +3,7 @@
 use std::{io, time::Duration};
 
 use bytes::Bytes;
-use cubbyhole_runtime::{CallError, CallOptions, Limit, ResponseBody};
+use cubbyhole_runtime::{CallError, CallOptions, Fault, Limit, ResponseBody};
 use cubbyhole_store::Scope;
 use cubbyhole_testkit::{Backend, eventually, on_both};
 use futures::{StreamExt, channel::mpsc};
@@ -140,6 +140,18 @@ async fn a_body_that_a_trap_or_the_time_limit_cuts_off_ends_in_that_error() {
         assert_contains(next(&mut response).await.unwrap().unwrap_err(), words);
         assert_eq!(next(&mut response).await, None);
     }
+}
+
+#[tokio::test]
+async fn an_answer_to_a_body_that_broke_does_not_pass_for_a_whole_one() {
+    let host = Host::new().await;
+    let scope = host.install("acme", "kv-http", json!({})).await;
+    let (parts, mut response) = open(&host, &scope, "/echo").await;
+    parts.unbounded_send(Ok("half".into())).unwrap();
+    assert_eq!(next(&mut response).await, Some(Ok("half".into())));
+    parts.unbounded_send(Err(io::Error::other("the line dropped"))).unwrap();
+    let error = next(&mut response).await.unwrap().unwrap_err();
+    assert_eq!((error.fault(), error.to_string()), (Fault::Caller, "the line dropped".to_owned()));
 }
 
 #[tokio::test]
