@@ -100,7 +100,7 @@ fn read(
         if defaults.iter().any(|(earlier, _)| earlier == key) {
             return Err(fault(format!("`{key}` is set twice")));
         }
-        let word = word_of(value)
+        let word = word_for(option, value)
             .and_then(|word| check(option, &word).map(|()| word))
             .map_err(|cause| fault(format!("`{key}`: {cause}")))?;
         defaults.push((key.clone(), anchored(option, word, folder)));
@@ -130,6 +130,17 @@ fn unknown(name: &str, options: &[(String, Arg)]) -> String {
             "the master key does not go here; name its file as `master_key_file`".into()
         }
         _ => text::unknown("key", name, keys),
+    }
+}
+
+/// An option that is a list also takes an array.
+fn word_for(option: &Arg, value: &DeValue) -> Result<String, String> {
+    match (value, option.get_value_delimiter()) {
+        (DeValue::Array(items), Some(delimiter)) => {
+            let words = items.iter().map(|item| word_of(item.get_ref()));
+            Ok(words.collect::<Result<Vec<_>, _>>()?.join(&delimiter.to_string()))
+        }
+        _ => word_of(value),
     }
 }
 

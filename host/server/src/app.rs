@@ -2,10 +2,11 @@ use std::sync::Arc;
 
 use cubbyhole_runtime::Runtime;
 use cubbyhole_store::Store;
+use tokio::sync::Semaphore;
 
 use crate::{
     Metrics, ServerLimits,
-    http::{admission::Admission, auth::RunnerToken, health::DatabaseProbe},
+    http::{admission::Admission, auth::RunnerToken, health::DatabaseProbe, installs::TenantIds},
     nats::NatsStatus,
     shutdown::Shutdown,
 };
@@ -19,6 +20,9 @@ pub(crate) struct App {
     pub(crate) runner_token: Option<RunnerToken>,
     pub(crate) nats: Option<NatsStatus>,
     pub(crate) admission: Admission,
+    pub(crate) tenant_ids: TenantIds,
+    /// Places for uploads of extensions, each of which is held in memory.
+    pub(crate) uploads: Arc<Semaphore>,
     pub(crate) probe: DatabaseProbe,
     pub(crate) shutdown: Shutdown,
 }

@@ -30,6 +30,7 @@ mod console;
 mod http;
 mod metrics;
 mod nats;
+mod offload;
 mod options;
 mod preview;
 mod public;

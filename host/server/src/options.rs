@@ -21,6 +21,10 @@ pub struct ServerOptions {
     pub runner_token: Option<SecretString>,
     /// Serve `/metrics` without a token.
     pub open_metrics: bool,
+    /// The addresses, or networks such as `10.0.0.0/8`, whose `X-Forwarded-*` headers are believed.
+    pub trusted_proxies: Vec<String>,
+    /// The origins whose pages may use the public listener from a browser, or `*` for any.
+    pub cors_origins: Vec<String>,
     /// The NATS bridge, if there is to be one.
     pub nats: Option<NatsOptions>,
     /// The pause between sweeps. Zero turns the sweeper off.
@@ -36,6 +40,8 @@ impl Default for ServerOptions {
             admin_listen: (Ipv4Addr::LOCALHOST, 8081).into(),
             runner_token: None,
             open_metrics: false,
+            trusted_proxies: Vec::new(),
+            cors_origins: Vec::new(),
             nats: None,
             sweep_interval: SWEEP_INTERVAL,
             limits: ServerLimits::default(),
@@ -47,7 +53,7 @@ impl Default for ServerOptions {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ServerLimits {
-    /// Open connections to the public listener.
+    /// Open connections to the public listener, or fewer if the limit on open files demands it.
     pub connections: usize,
     /// Requests in flight on the public listener. One tenant can have three quarters of them.
     pub requests: usize,

@@ -10,6 +10,7 @@ use cubbyhole_store::Scope;
 use crate::{
     Metrics, ServerError, ServerLimits,
     http::{
+        capacity::{Capacity, file_limit},
         failure::Failure,
         front::{Door, Front, Serve},
         listener::Listener,
@@ -32,7 +33,8 @@ impl Preview {
         address: SocketAddr,
     ) -> Result<Self, ServerError> {
         let limits = ServerLimits::default();
-        let listener = Listener::bind(address, limits.connections, &limits)?;
+        let capacity = Capacity::public(limits.connections, file_limit());
+        let listener = Listener::bind(address, capacity, &limits)?;
         Ok(Self { listener, site: Site { runtime, scope, limits } })
     }
 

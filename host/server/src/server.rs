@@ -2,6 +2,7 @@ use std::{io, net::SocketAddr, sync::Arc};
 
 use cubbyhole_runtime::Runtime;
 use cubbyhole_store::{Store, Window};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -9,16 +10,22 @@ use crate::{
     Metrics, NatsError, ServerOptions, admin,
     app::App,
     http::{
-        admission::Admission, auth::RunnerToken, front::Front, health::DatabaseProbe,
+        admission::Admission,
+        auth::RunnerToken,
+        capacity::{Capacity, file_limit},
+        front::Front,
+        health::DatabaseProbe,
+        installs::TenantIds,
         listener::Listener,
+        proxy::Proxies,
     },
     nats::NatsBridge,
-    public,
+    public::{self, cors::Cors},
     shutdown::Shutdown,
     sweeper,
 };
 
-const ADMIN_CONNECTIONS: usize = 256;
+const UPLOADS_AT_ONCE: usize = 4;
 
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +52,7 @@ pub enum ServerError {
 pub struct Server {
     app: Arc<App>,
     options: ServerOptions,
+    cors: Cors,
     public: Listener,
     admin: Listener,
     bridge: Option<NatsBridge>,
@@ -63,8 +71,19 @@ impl Server {
         let limits = options.limits.clone();
         check_limits(&options)?;
         let runner_token = RunnerToken::new(options.runner_token.as_ref())?;
-        let public = Listener::bind(options.listen, limits.connections, &limits)?;
-        let admin = Listener::bind(options.admin_listen, ADMIN_CONNECTIONS, &limits)?;
+        let (proxies, cors) =
+            (Proxies::new(&options.trusted_proxies)?, Cors::new(&options.cors_origins)?);
+        let files = file_limit();
+        let capacity = Capacity::public(limits.connections, files);
+        if capacity.connections < limits.connections {
+            warn!(
+                "the limit of {files} open files leaves room for {} connections, not {}; raise it \
+                 with `ulimit -n` or `LimitNOFILE`",
+                capacity.connections, limits.connections
+            );
+        }
+        let public = Listener::bind(options.listen, capacity, &limits)?.behind(proxies);
+        let admin = Listener::bind(options.admin_listen, Capacity::admin(files), &limits)?;
         let bridge = match options.nats.clone() {
             Some(nats) => Some(NatsBridge::start(store.clone(), nats, metrics.clone()).await?),
             None => None,
@@ -79,11 +98,13 @@ impl Server {
             runner_token,
             nats: bridge.as_ref().map(NatsBridge::status),
             admission: Admission::new(limits.requests),
+            tenant_ids: TenantIds::default(),
+            uploads: Arc::new(Semaphore::new(UPLOADS_AT_ONCE)),
             probe: DatabaseProbe::default(),
             shutdown: Shutdown::default(),
             limits,
         });
-        Ok(Self { app, options, public, admin, bridge })
+        Ok(Self { app, options, cors, public, admin, bridge })
     }
 
     /// The address of the public listener.
@@ -99,13 +120,13 @@ impl Server {
     /// Serves until `shutdown` completes, then finishes the requests, calls and NATS messages
     /// that it has accepted. Close the store afterwards, to drain its queued writes.
     pub async fn run(self, shutdown: impl Future<Output = ()> + Send) {
-        let Self { app, options, public, admin, bridge } = self;
+        let Self { app, options, cors, public, admin, bridge } = self;
         info!(listen = %public.address(), admin_listen = %admin.address(), "serving");
         let Shutdown { begun, overdue } = &app.shutdown;
         let drained = CancellationToken::new();
 
         let public_side = async {
-            let front = Front::new(public::Site::new(app.clone()), app.metrics.clone());
+            let front = Front::new(public::Site::new(app.clone(), cors), app.metrics.clone());
             public.serve(front, begun, overdue).await;
             app.shutdown.finish_guests(&app.runtime).await;
             drained.cancel();

@@ -37,6 +37,14 @@ pub struct Serve {
     #[arg(long, env = "CUBBYHOLE_OPEN_METRICS", value_parser = BoolishValueParser::new())]
     open_metrics: bool,
 
+    /// Believe the X-Forwarded-* headers of these addresses or networks, split by commas
+    #[arg(long, value_name = "ADDR", env = "CUBBYHOLE_TRUSTED_PROXY", value_delimiter = ',')]
+    trusted_proxy: Vec<String>,
+
+    /// Let pages of these origins use the public listener, split by commas; * is any
+    #[arg(long, value_name = "ORIGIN", env = "CUBBYHOLE_CORS_ORIGIN", value_delimiter = ',')]
+    cors_origin: Vec<String>,
+
     /// The pause between sweeps; 0 turns the sweeper off [default: 5m]
     #[arg(long, value_name = "TIME", env = "CUBBYHOLE_SWEEP_INTERVAL")]
     #[arg(value_parser = parse_time_or_zero)]
@@ -186,6 +194,8 @@ impl Serve {
         options.admin_listen = self.admin_listen.unwrap_or(options.admin_listen);
         options.runner_token = secret_variable("RUNNER_STORAGE_API_TOKEN")?.map(Into::into);
         options.open_metrics = self.open_metrics;
+        options.trusted_proxies = self.trusted_proxy;
+        options.cors_origins = self.cors_origin;
         options.sweep_interval = self.sweep_interval.unwrap_or(options.sweep_interval);
         options.limits = self.clients.limits();
         options.nats = self.nats.options()?;

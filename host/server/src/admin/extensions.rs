@@ -10,6 +10,7 @@ use axum::{
 use cubbyhole_rules::{Grants, Manifest, Timestamp, Version, limits::MANIFEST_BYTES};
 use cubbyhole_store as store;
 use serde::{Deserialize, Serialize};
+use tokio::sync::OwnedSemaphorePermit;
 use tracing::info;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -79,6 +80,7 @@ struct Package {
 struct Upload {
     manifest: Option<Manifest>,
     component: Option<Bytes>,
+    _place: OwnedSemaphorePermit,
 }
 
 impl FromRequest<Arc<App>> for Upload {
@@ -89,17 +91,17 @@ impl FromRequest<Arc<App>> for Upload {
         let is_wasm = media_type.is_some_and(|media_type| media_type == "application/wasm");
         let in_base64 = app.runtime.options().component_bytes.div_ceil(3).saturating_mul(4);
         let limit = in_base64.saturating_add(2 * MANIFEST_BYTES);
+        let place = app.uploads.clone().acquire_owned().await.map_err(Failure::internal)?;
         let bytes = body::read(request.into_body(), limit, app.limits.body_timeout).await?;
         if is_wasm || bytes.starts_with(b"\0asm") {
-            return Ok(Self { manifest: None, component: Some(bytes) });
+            return Ok(Self { manifest: None, component: Some(bytes), _place: place });
         }
-        // Decoding this much, and compiling the manifest's schemas, would hold up other requests.
-        tokio::task::spawn_blocking(|| Self::unpack(bytes)).await.map_err(Failure::internal)?
+        Self::unpack(bytes, place)
     }
 }
 
 impl Upload {
-    fn unpack(bytes: Bytes) -> Result<Self, Failure> {
+    fn unpack(bytes: Bytes, place: OwnedSemaphorePermit) -> Result<Self, Failure> {
         let package: Package = json::parse(&json::to_utf8(bytes)?)?;
         let component = package.component_base64;
         let component = component.map(|text| value::from_base64("componentBase64", &text));
@@ -109,7 +111,7 @@ impl Upload {
             let message = "send a component, or JSON with `manifest`, `componentBase64` or both";
             return Err(Failure::invalid(message));
         }
-        Ok(Self { manifest, component })
+        Ok(Self { manifest, component, _place: place })
     }
 }
 
@@ -214,7 +216,7 @@ struct Inspection {
     request_body(content((Binary = "application/wasm"), (Package = "application/json"))),
     responses((status = 200, description = "What it is.", body = Inspection)))]
 async fn inspect(State(app): Shared, _: NoQuery, upload: Upload) -> Answer<Inspection> {
-    let Upload { mut manifest, component } = upload;
+    let Upload { mut manifest, component, _place } = upload;
     let (mut exports, mut capabilities) = (Vec::new(), Grants::new());
     if let Some(component) = &component {
         let found = app.runtime.inspect(component).await?;

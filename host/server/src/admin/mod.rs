@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    extract::{Request, State},
+    extract::{MatchedPath, Request, State},
     http::{
         HeaderValue,
         header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS},
@@ -36,12 +36,17 @@ use crate::{
     app::{App, Shared},
     console,
     http::{
-        auth,
+        auth, conditions,
         failure::{Code, Failure},
         front::{Door, Serve},
         health, openapi,
     },
+    offload,
 };
+
+/// The routes whose writes read `Conditions`.
+const GUARDED_ROUTES: [&str; 2] =
+    ["/v1/installs/{id}/record", "/v1/installs/{id}/objects/{type}/{objectId}"];
 
 /// Only the routes above the `route_layer` need the operator's token.
 fn router(app: Arc<App>, open_metrics: bool) -> Router {
@@ -63,7 +68,7 @@ fn router(app: Arc<App>, open_metrics: bool) -> Router {
         .merge(upkeep::routes())
         .merge(status::routes())
         .merge(guarded_metrics)
-        .route_layer(middleware::from_fn_with_state(app.clone(), require_operator))
+        .route_layer(middleware::from_fn_with_state(app.clone(), serve_operator))
         .merge(open_metrics)
         .merge(tokens::whoami_route())
         .merge(health::routes());
@@ -72,15 +77,20 @@ fn router(app: Arc<App>, open_metrics: bool) -> Router {
         .with_state(app)
 }
 
-async fn require_operator(
+async fn serve_operator(
     State(app): Shared,
+    route: MatchedPath,
     request: Request,
     next: Next,
 ) -> Result<Response, Failure> {
-    match auth::authenticate(&app, request.headers()).await? {
-        TokenScope::Operator => Ok(next.run(request).await),
-        _ => Err(Failure::new(Code::Unauthorized, "this route needs an operator's token")),
+    if !matches!(auth::authenticate(&app, request.headers()).await?, TokenScope::Operator) {
+        return Err(Failure::new(Code::Unauthorized, "this route needs an operator's token"));
     }
+    if !request.method().is_safe() {
+        conditions::refuse_unheeded(request.headers(), GUARDED_ROUTES.contains(&route.as_str()))?;
+    }
+    // Uploads, manifests and pages can be large, and these requests are few.
+    Ok(offload::whole(next.run(request)).await)
 }
 
 pub(crate) struct Site(Router);

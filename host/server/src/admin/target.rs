@@ -4,22 +4,13 @@ use std::sync::Arc;
 
 use axum::{extract::FromRequestParts, http::request::Parts};
 use cubbyhole_store::Scope;
-use utoipa::IntoParams;
 use uuid::Uuid;
 
+pub(super) use crate::http::installs::InstallPath;
 use crate::{
     app::App,
     http::{auth, failure::Failure},
 };
-
-// Describes to OpenAPI the parameter that `Target` reads.
-#[derive(IntoParams)]
-#[into_params(parameter_in = Path)]
-#[expect(dead_code)]
-pub(super) struct InstallPath {
-    /// The install's ID, or `tenant/name` with the slash as `%2F`.
-    id: String,
-}
 
 /// The install of a route's first parameter.
 pub(super) struct Target(Scope);

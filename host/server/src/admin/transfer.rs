@@ -1,10 +1,6 @@
 //! Export, import and seed: an install's data as JSON Lines.
 
-use std::{
-    fs::File,
-    io::{self, Seek},
-    sync::Arc,
-};
+use std::{fs::File, sync::Arc};
 
 use axum::{
     body::Body,
@@ -15,7 +11,6 @@ use axum::{
 use cubbyhole_store::{self as store, ExportOptions, ImportOptions, SecretString};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncWriteExt, BufWriter};
 use tracing::{info, warn};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -32,9 +27,8 @@ use crate::{
         failure::Failure,
         openapi::Binary,
     },
+    offload,
 };
-
-const SPOOL_BUFFER_BYTES: usize = 256 * 1024;
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
     OpenApiRouter::new().routes(routes!(export)).routes(routes!(import)).routes(routes!(seed))
@@ -70,8 +64,10 @@ async fn export(
     let mut export = app.store.export(target.id(), options).await?;
     // Read ahead, while a failure can still have a status.
     let first = export.next_chunk().await?;
-    let rest = stream::try_unfold(export, |mut export| async {
-        export.next_chunk().await.map(|chunk| chunk.map(|chunk| (chunk, export)))
+    let rest = stream::try_unfold(export, |mut export| {
+        offload::whole(async {
+            export.next_chunk().await.map(|chunk| chunk.map(|chunk| (chunk, export)))
+        })
     });
     let chunks = stream::iter(first.map(Ok))
         .chain(rest)
@@ -81,17 +77,7 @@ async fn export(
 
 /// Receives the whole body first, so that a slow or broken upload never reaches the database.
 async fn spool(app: &App, body: Body) -> Result<File, Failure> {
-    let failed = |error: io::Error| Failure::internal(format!("cannot spool an upload: {error}"));
-    let mut upload = Upload::new(body, app.limits.import_bytes, app.limits.body_timeout)?;
-    let file = tokio::fs::File::from_std(tempfile::tempfile().map_err(failed)?);
-    let mut writer = BufWriter::with_capacity(SPOOL_BUFFER_BYTES, file);
-    while let Some(chunk) = upload.next_chunk().await? {
-        writer.write_all(&chunk).await.map_err(failed)?;
-    }
-    writer.flush().await.map_err(failed)?;
-    let mut file = writer.into_inner().into_std().await;
-    file.rewind().map_err(failed)?;
-    Ok(file)
+    Upload::new(body, app.limits.import_bytes, app.limits.body_timeout)?.spool().await
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -11,11 +11,11 @@ use secrecy::ExposeSecret;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use tracing::{Span, field::display};
-use uuid::Uuid;
 
 use super::{
     admission::TenantPlace,
     failure::{Code, Failure},
+    installs,
 };
 use crate::{ServerError, app::App};
 
@@ -61,20 +61,6 @@ pub(crate) fn is_runner(app: &App, token: &str) -> bool {
     app.runner_token.as_ref().is_some_and(|runner| runner.matches(token))
 }
 
-/// The install with this ID, however the ID is spelled.
-pub(crate) async fn find_scope(app: &App, id: &str) -> Result<Option<Scope>, Failure> {
-    match Uuid::try_parse(id) {
-        Ok(id) => Ok(app.store.scope(id).await?),
-        Err(_) => Ok(None),
-    }
-}
-
-pub(crate) fn covers(token: &TokenScope, scope: &Scope) -> bool {
-    matches!(token, TokenScope::Operator)
-        || matches!(token, TokenScope::Tenant(id) if *id == scope.tenant_id())
-        || matches!(token, TokenScope::Install(id) if *id == scope.install_id())
-}
-
 /// Puts the tenant and the install on the log lines of this request.
 pub(crate) fn name_in_log(scope: &Scope) {
     let span = Span::current();
@@ -101,8 +87,8 @@ pub(crate) async fn first_param(parts: &mut Parts) -> Result<String, Failure> {
     Ok(params.iter().next().map_or("", |(_, value)| value).to_owned())
 }
 
-async fn scope_in_path(app: &App, parts: &mut Parts) -> Result<Option<Scope>, Failure> {
-    find_scope(app, &first_param(parts).await?).await
+async fn scope_in_path(app: &App, token: &TokenScope, parts: &mut Parts) -> Result<Scope, Failure> {
+    installs::find(app, token, &first_param(parts).await?).await?.ok_or_else(no_such_install)
 }
 
 impl FromRequestParts<Arc<App>> for Access {
@@ -110,8 +96,7 @@ impl FromRequestParts<Arc<App>> for Access {
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Failure> {
         let token = authenticate(app, &parts.headers).await?;
-        let scope = scope_in_path(app, parts).await?.filter(|scope| covers(&token, scope));
-        Self::admit(app, scope.ok_or_else(no_such_install)?)
+        Self::admit(app, scope_in_path(app, &token, parts).await?)
     }
 }
 
@@ -125,7 +110,7 @@ impl FromRequestParts<Arc<App>> for RunnerAccess {
         if !bearer(&parts.headers).is_some_and(|token| is_runner(app, token)) {
             return Err(unauthenticated());
         }
-        let scope = scope_in_path(app, parts).await?.ok_or_else(no_such_install)?;
+        let scope = scope_in_path(app, &TokenScope::Operator, parts).await?;
         Access::admit(app, scope).map(Self)
     }
 }

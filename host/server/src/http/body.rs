@@ -1,6 +1,8 @@
 //! Request bodies, bounded in size and in time.
 
 use std::{
+    fs::File,
+    io::{self, Seek},
     pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
@@ -10,7 +12,11 @@ use axum::body::{Body, Bytes, HttpBody};
 use http_body::{Frame, SizeHint};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
-use tokio::time::{Instant, timeout};
+use tokio::{
+    io::{AsyncWriteExt, BufWriter},
+    task::spawn_blocking,
+    time::{Instant, timeout},
+};
 
 use super::failure::Failure;
 
@@ -18,6 +24,7 @@ const MIB: usize = 1024 * 1024;
 /// The most that is read of a body that nobody wants, in order to keep its connection.
 pub(crate) const DISCARDED_BYTES: usize = MIB;
 const DISCARD_TIME: Duration = Duration::from_secs(2);
+const SPOOL_BUFFER_BYTES: usize = 256 * 1024;
 
 /// Refuses a body whose declared length is over the limit, before any of it is read.
 pub(crate) fn check_length(body: &Body, limit: u64) -> Result<(), Failure> {
@@ -29,6 +36,23 @@ pub(crate) fn check_length(body: &Body, limit: u64) -> Result<(), Failure> {
         }
         _ => Ok(()),
     }
+}
+
+/// The time that a body may take, now that this many of its bytes have come.
+pub(crate) fn time_allowed(patience: Duration, received: u64) -> Duration {
+    patience.saturating_add(Duration::from_secs(received / MIB as u64))
+}
+
+pub(crate) fn late(allowed: Duration) -> Failure {
+    Failure::invalid(format!("the body did not arrive within {allowed:?}"))
+}
+
+pub(crate) fn broken() -> Failure {
+    Failure::invalid("the body is cut short or garbled")
+}
+
+pub(crate) fn too_long(limit: u64) -> Failure {
+    Failure::invalid(format!("the body is over the limit of {limit} bytes")).with("limit", limit)
 }
 
 /// A body on its way in.
@@ -46,38 +70,57 @@ impl Upload {
         Ok(Self { body, limit, received: 0, started: Instant::now(), patience })
     }
 
-    pub(crate) async fn next_chunk(&mut self) -> Result<Option<Bytes>, Failure> {
+    async fn next_chunk(&mut self) -> Result<Option<Bytes>, Failure> {
         while !self.body.is_end_stream() {
-            let allowed =
-                self.patience.saturating_add(Duration::from_secs(self.received / MIB as u64));
+            let allowed = time_allowed(self.patience, self.received);
             let left = allowed.saturating_sub(self.started.elapsed());
-            let frame = timeout(left, self.body.frame()).await.map_err(|_| {
-                Failure::invalid(format!("the body did not arrive within {allowed:?}"))
-            })?;
+            let frame = timeout(left, self.body.frame()).await.map_err(|_| late(allowed))?;
             let Some(frame) = frame else { break };
-            let frame = frame.map_err(|_| Failure::invalid("the body is cut short or garbled"))?;
-            let Ok(chunk) = frame.into_data() else { continue };
+            let Ok(chunk) = frame.map_err(|_| broken())?.into_data() else { continue };
             self.received += chunk.len() as u64;
             if self.received > self.limit {
-                let message = format!("the body is over the limit of {} bytes", self.limit);
-                return Err(Failure::invalid(message).with("limit", self.limit));
+                return Err(too_long(self.limit));
             }
             return Ok(Some(chunk));
         }
         Ok(None)
     }
+
+    /// The bytes that the client has announced and not yet sent.
+    pub(crate) fn least_left(&self) -> u64 {
+        self.body.size_hint().lower()
+    }
+
+    pub(crate) async fn whole(mut self) -> Result<Bytes, Failure> {
+        let Some(first) = self.next_chunk().await? else { return Ok(Bytes::new()) };
+        let Some(second) = self.next_chunk().await? else { return Ok(first) };
+        let mut whole = [first, second].concat();
+        while let Some(chunk) = self.next_chunk().await? {
+            whole.extend_from_slice(&chunk);
+        }
+        Ok(whole.into())
+    }
+
+    /// The whole of it, in a temporary file that has no name.
+    pub(crate) async fn spool(mut self) -> Result<File, Failure> {
+        let failed =
+            |error: io::Error| Failure::internal(format!("cannot spool an upload: {error}"));
+        let file = spawn_blocking(tempfile::tempfile).await.map_err(Failure::internal)?;
+        let file = tokio::fs::File::from_std(file.map_err(failed)?);
+        let mut writer = BufWriter::with_capacity(SPOOL_BUFFER_BYTES, file);
+        while let Some(chunk) = self.next_chunk().await? {
+            writer.write_all(&chunk).await.map_err(failed)?;
+        }
+        writer.flush().await.map_err(failed)?;
+        let mut file = writer.into_inner().into_std().await;
+        file.rewind().map_err(failed)?;
+        Ok(file)
+    }
 }
 
 /// The whole of a body.
 pub(crate) async fn read(body: Body, limit: usize, patience: Duration) -> Result<Bytes, Failure> {
-    let mut upload = Upload::new(body, limit as u64, patience)?;
-    let Some(first) = upload.next_chunk().await? else { return Ok(Bytes::new()) };
-    let Some(second) = upload.next_chunk().await? else { return Ok(first) };
-    let mut whole = [first, second].concat();
-    while let Some(chunk) = upload.next_chunk().await? {
-        whole.extend_from_slice(&chunk);
-    }
-    Ok(whole.into())
+    Upload::new(body, limit as u64, patience)?.whole().await
 }
 
 /// A body that is read to its end even when its handler has no use for it.

@@ -4,7 +4,7 @@ use axum::{
     extract::FromRequestParts,
     http::{
         HeaderMap, HeaderName, HeaderValue, StatusCode,
-        header::{ETAG, IF_MATCH, IF_NONE_MATCH},
+        header::{CONTENT_RANGE, ETAG, IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE},
         request::Parts,
     },
     response::{IntoResponse, Response},
@@ -15,6 +15,17 @@ use utoipa::IntoParams;
 use super::failure::Failure;
 
 const IF_REVISION_MATCH: HeaderName = HeaderName::from_static("if-revision-match");
+
+/// Refuses a write with a header that asks for less than the route would do: a guard, unless the
+/// route `takes_guards`, or what no route honours.
+pub(crate) fn refuse_unheeded(headers: &HeaderMap, takes_guards: bool) -> Result<(), Failure> {
+    let guards = [IF_MATCH, IF_NONE_MATCH, IF_REVISION_MATCH].into_iter().filter(|_| !takes_guards);
+    let mut unheeded = guards.chain([IF_UNMODIFIED_SINCE, CONTENT_RANGE]);
+    match unheeded.find(|name| headers.contains_key(name)) {
+        Some(name) => Err(Failure::invalid(format!("this request cannot honour `{name}`"))),
+        None => Ok(()),
+    }
+}
 
 // Describes to OpenAPI the headers that `Conditions` reads.
 #[derive(IntoParams)]
@@ -76,6 +87,9 @@ impl<S: Sync> FromRequestParts<S> for Conditions {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
         let headers = &parts.headers;
+        if !parts.method.is_safe() {
+            refuse_unheeded(headers, true)?;
+        }
         let revisions = headers.get_all(IF_REVISION_MATCH).iter().map(|value| {
             let text = String::from_utf8_lossy(value.as_bytes());
             text.trim_matches('"').parse().map_err(|_| {

@@ -61,7 +61,8 @@ impl Code {
 }
 
 /// Why a request failed.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Serialize, ToSchema, thiserror::Error)]
+#[error("{message}")]
 #[schema(as = Error)]
 pub(crate) struct Failure {
     pub(crate) code: Code,

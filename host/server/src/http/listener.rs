@@ -2,11 +2,18 @@
 
 use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
-use hyper::{server::conn::http1, service::service_fn};
+use axum::{
+    body::HttpBody,
+    http::{Version, header::CONTENT_LENGTH},
+    response::Response,
+};
+use futures::FutureExt;
+use hyper::{Request, body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use socket2::SockRef;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpSocket},
+    net::{TcpListener, TcpSocket, TcpStream},
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -14,15 +21,15 @@ use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
 use super::{
+    capacity::Capacity,
     failure::{Code, Failure},
     front::{Front, HEAD_BYTES, Serve},
+    proxy::{Proxied, Proxies},
     socket::Socket,
 };
 use crate::{ServerError, ServerLimits};
 
 const BACKLOG: u32 = 4096;
-/// Connections past the limit that are being told so. Any more are just closed.
-const REFUSALS: usize = 256;
 const REFUSAL_WAIT: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 /// hyper adds its timeout to the present instant, which a longer one could overflow.
@@ -31,24 +38,35 @@ const LONGEST_IDLE: Duration = Duration::from_secs(365 * 24 * 3600);
 pub(crate) struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    connections: usize,
+    capacity: Capacity,
+    /// Copies of the socket, which serve only to hold a file each.
+    spare_files: Vec<socket2::Socket>,
+    proxies: Proxies,
     idle_timeout: Duration,
 }
 
 impl Listener {
     pub(crate) fn bind(
         address: SocketAddr,
-        connections: usize,
+        capacity: Capacity,
         limits: &ServerLimits,
     ) -> Result<Self, ServerError> {
         let failed = |cause| ServerError::Listen { address, cause };
         let socket = listen(address).map_err(failed)?;
-        Ok(Self {
+        let mut listener = Self {
             address: socket.local_addr().map_err(failed)?,
             socket,
-            connections,
+            capacity,
+            spare_files: Vec::new(),
+            proxies: Proxies::default(),
             idle_timeout: limits.idle_timeout.min(LONGEST_IDLE),
-        })
+        };
+        listener.hold_spare_files();
+        Ok(listener)
+    }
+
+    pub(crate) fn behind(self, proxies: Proxies) -> Self {
+        Self { proxies, ..self }
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -58,7 +76,7 @@ impl Listener {
     /// Serves until `stop`, then lets each connection finish the request that it has begun,
     /// unless `overdue` comes first.
     pub(crate) async fn serve<S: Serve>(
-        self,
+        mut self,
         front: Front<S>,
         stop: &CancellationToken,
         overdue: &CancellationToken,
@@ -68,10 +86,11 @@ impl Listener {
         // Heads between the two limits get the API's error body, and longer ones a bare 431.
         http.max_header_size(2 * HEAD_BYTES);
         http.timer(TokioTimer::new()).header_read_timeout(self.idle_timeout);
-        let refusal: Arc<[u8]> = refusal(self.connections).into_bytes().into();
+        let refusal: Arc<[u8]> = refusal(self.capacity.connections).into_bytes().into();
         let (mut open, mut refused) = (JoinSet::new(), JoinSet::new());
 
         loop {
+            self.hold_spare_files();
             let accepted = tokio::select! {
                 biased;
                 () = stop.cancelled() => break,
@@ -79,30 +98,49 @@ impl Listener {
                 Some(_) = refused.join_next() => continue,
                 accepted = self.socket.accept() => accepted,
             };
-            let socket = match accepted {
-                Ok((stream, _)) => Socket::new(stream, self.idle_timeout),
+            let (socket, peer) = match accepted.or_else(|error| self.accept_on_spare_file(error)) {
+                Ok((stream, peer)) => (Socket::new(stream, self.idle_timeout), peer.ip()),
                 Err(error) => {
-                    pause_after(&error).await;
+                    // A file that this listener frees is to be taken before another can have it.
+                    tokio::select! {
+                        () = pause_after(&error) => {}
+                        Some(_) = open.join_next() => {}
+                    }
                     continue;
                 }
             };
-            if open.len() < self.connections {
-                open.spawn(converse(socket, http.clone(), front.clone(), stop.child_token()));
+            if open.len() < self.capacity.connections {
+                let (is_proxy, stop) = (self.proxies.contains(peer), stop.child_token());
+                open.spawn(converse(socket, is_proxy, http.clone(), front.clone(), stop));
                 continue;
             }
             front.metrics.connection_refused();
-            if refused.len() < REFUSALS {
+            if refused.len() < self.capacity.refusals {
                 refused.spawn(refuse(socket, refusal.clone()));
             }
         }
 
-        drop(self.socket);
+        drop((self.socket, self.spare_files));
         let drain = async { while open.join_next().await.is_some() {} };
         overdue.run_until_cancelled(drain).await;
         if !open.is_empty() {
             warn!(connections = open.len(), "the time to drain is up; closing what is left");
             open.shutdown().await;
         }
+    }
+
+    fn hold_spare_files(&mut self) {
+        while self.spare_files.len() < self.capacity.spare_files
+            && let Ok(copy) = SockRef::from(&self.socket).try_clone()
+        {
+            self.spare_files.push(copy);
+        }
+    }
+
+    /// Tries again after an error, which is most likely that the process has no file left.
+    fn accept_on_spare_file(&mut self, error: io::Error) -> io::Result<(TcpStream, SocketAddr)> {
+        drop(self.spare_files.pop().ok_or(error)?);
+        self.socket.accept().now_or_never().unwrap_or_else(|| Err(io::ErrorKind::WouldBlock.into()))
     }
 }
 
@@ -116,8 +154,8 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// Waits out a shortage, such as of file descriptors, which would otherwise spin the loop.
 async fn pause_after(error: &io::Error) {
-    use io::ErrorKind::{ConnectionAborted, ConnectionReset};
-    if !matches!(error.kind(), ConnectionAborted | ConnectionReset) {
+    use io::ErrorKind::{ConnectionAborted, ConnectionReset, WouldBlock};
+    if !matches!(error.kind(), ConnectionAborted | ConnectionReset | WouldBlock) {
         warn!(%error, "cannot accept a connection");
         sleep(ACCEPT_PAUSE).await;
     }
@@ -125,14 +163,21 @@ async fn pause_after(error: &io::Error) {
 
 async fn converse<S: Serve>(
     mut socket: Socket,
+    is_proxy: bool,
     http: http1::Builder,
     front: Arc<Front<S>>,
     stop: CancellationToken,
 ) {
     let outcome = {
-        let service = service_fn(|request| {
-            let front = front.clone();
-            async move { Ok::<_, Infallible>(front.answer(request).await) }
+        let (front, framing) = (&*front, &socket.framing());
+        let service = service_fn(|mut request: Request<Incoming>| async move {
+            if is_proxy {
+                request.extensions_mut().insert(Proxied);
+            }
+            let has_chunks = request.version() >= Version::HTTP_11;
+            let response = front.answer(request).await;
+            framing.set_ends_at_close(!has_chunks && !has_length(&response));
+            Ok::<_, Infallible>(response)
         });
         let mut connection = pin!(http.serve_connection(TokioIo::new(&mut socket), service));
         tokio::select! {
@@ -144,10 +189,17 @@ async fn converse<S: Serve>(
             }
         }
     };
-    if let Err(error) = outcome {
-        debug!(%error, "a connection ended");
+    match outcome {
+        Ok(()) => socket.close().await,
+        Err(error) => {
+            debug!(%error, "a connection ended");
+            socket.break_off().await;
+        }
     }
-    socket.close().await;
+}
+
+fn has_length(response: &Response) -> bool {
+    response.headers().contains_key(CONTENT_LENGTH) || response.body().size_hint().exact().is_some()
 }
 
 async fn refuse(mut socket: Socket, refusal: Arc<[u8]>) {

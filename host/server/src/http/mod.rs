@@ -3,13 +3,16 @@
 pub(crate) mod admission;
 pub(crate) mod auth;
 pub(crate) mod body;
+pub(crate) mod capacity;
 pub(crate) mod conditions;
 pub(crate) mod extract;
 pub(crate) mod failure;
 pub(crate) mod front;
 pub(crate) mod health;
+pub(crate) mod installs;
 pub(crate) mod json;
 pub(crate) mod listener;
 pub(crate) mod openapi;
+pub(crate) mod proxy;
 mod socket;
 pub(crate) mod value;

@@ -13,7 +13,7 @@ use utoipa::{
     OpenApi, PartialSchema, ToSchema,
     openapi::{
         self, Content, Info, Ref, RefOr, Response, Schema,
-        path::Operation,
+        path::{Operation, Parameter},
         schema::{KnownFormat, ObjectBuilder, SchemaFormat, Type},
         security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme},
     },
@@ -93,7 +93,27 @@ fn complete(document: &mut openapi::OpenApi, title: &str) {
     for path in document.paths.paths.values_mut() {
         let operations =
             [&mut path.get, &mut path.put, &mut path.post, &mut path.patch, &mut path.delete];
-        operations.into_iter().flatten().for_each(add_failures);
+        for operation in operations.into_iter().flatten() {
+            declare_parameters_once(operation);
+            add_failures(operation);
+        }
+    }
+}
+
+/// utoipa adds what it infers from a handler's `Path` to what the route declares, which OpenAPI
+/// does not allow. The declared one has the description.
+fn declare_parameters_once(operation: &mut Operation) {
+    let Some(parameters) = &mut operation.parameters else { return };
+    for next in std::mem::take(parameters) {
+        let twin = |known: &&mut RefOr<Parameter>| match (&**known, &next) {
+            (RefOr::T(a), RefOr::T(b)) => a.name == b.name && a.parameter_in == b.parameter_in,
+            _ => false,
+        };
+        match parameters.iter_mut().find(twin) {
+            Some(known @ RefOr::T(Parameter { description: None, .. })) => *known = next,
+            Some(_) => {}
+            None => parameters.push(next),
+        }
     }
 }
 

@@ -13,13 +13,15 @@ use cubbyhole_rules::json;
 use crate::{
     app::Shared,
     http::{
-        auth::Access, body, extract::Path, failure::Failure, front::call_options, openapi::Binary,
+        auth::Access, body, conditions, extract::Path, failure::Failure, front::call_options,
+        installs::InstallPath, openapi::Binary,
     },
+    offload,
 };
 
 /// Call a function of an extension.
 #[utoipa::path(post, path = "/v1/installs/{id}/call/{function}", tag = "extensions",
-    params(("id" = Uuid, Path), ("function" = String, Path)),
+    params(InstallPath, ("function" = String, Path)),
     request_body(description = "The function's input, as it is.",
         content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
     responses(
@@ -34,11 +36,14 @@ pub(super) async fn call(
     Path((_install, function)): Path<(String, String)>,
     request: Request,
 ) -> Result<Response, Failure> {
+    conditions::refuse_unheeded(request.headers(), false)?;
     let options = call_options(request.headers());
     let input =
         body::read(request.into_body(), app.limits.call_body_bytes, app.limits.body_timeout);
     let output = app.runtime.call(&access.scope, &function, &input.await?, options).await?;
-    let is_json = json::parse(&output).is_some();
+    let (tenant, size) = (access.scope.tenant_id(), output.len());
+    let (is_json, output) =
+        offload::sized(tenant, size, || (json::parse(&output).is_some(), output)).await;
     let media_type = if is_json { "application/json" } else { "application/octet-stream" };
     let headers = [
         (CONTENT_TYPE, HeaderValue::from_static(media_type)),

@@ -6,29 +6,34 @@ use axum::{
     body::Body,
     extract::Request,
     http::{
-        HeaderMap, HeaderValue, Uri,
-        header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, COOKIE, HOST, WWW_AUTHENTICATE},
+        HeaderMap, HeaderValue,
+        header::{
+            AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, COOKIE, EXPIRES, TRAILER,
+            WWW_AUTHENTICATE,
+        },
+        uri::PathAndQuery,
     },
     response::{IntoResponse, Response},
 };
 use cubbyhole_runtime::{CallError, ResponseBody};
 use cubbyhole_store::Scope;
-use http_body_util::Limited;
-use uuid::Uuid;
+use http_body_util::BodyExt;
+use percent_encoding::percent_decode_str;
 
+use super::stream::Streamed;
 use crate::{
     ServerLimits,
     app::App,
     http::{
         auth::{self, Access},
-        body,
         failure::{Code, Failure},
         front::call_options,
+        installs::{self, InstallPath},
+        proxy,
     },
 };
 
 pub(super) const PREFIX: &str = "/x/";
-const FORWARDED_PREFIX: &str = "x-forwarded-prefix";
 
 /// Headers by which one answer would change what a browser does with the whole origin.
 const ORIGIN_WIDE: [&str; 10] = [
@@ -49,29 +54,34 @@ const BROWSER_LOGINS: [&str; 4] = ["basic", "digest", "negotiate", "ntlm"];
 
 /// The request's host, if it is a name that an install could have.
 pub(super) fn host_name(request: &Request) -> Option<String> {
-    let host = request.uri().host().or_else(|| request.headers().get(HOST)?.to_str().ok())?;
-    let name = host.split(':').next()?.trim_end_matches('.');
+    let name = proxy::authority(request)?.split(':').next()?.trim_end_matches('.');
     let is_name = (1..=253).contains(&name.len())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
         && name.parse::<Ipv4Addr>().is_err();
     is_name.then(|| name.to_ascii_lowercase())
 }
 
-/// The install that the operator gave this host name to.
-pub(super) async fn owner(app: &App, host: Option<String>) -> Result<Option<Uuid>, Failure> {
-    match host {
-        Some(host) => Ok(app.store.install_by_host(&host).await?),
-        None => Ok(None),
-    }
+pub(super) fn is_public(scope: &Scope) -> bool {
+    scope.binding().install.config.public
 }
 
 /// Serves a request at an install's own origin, where its cookies and scripts harm no other.
 pub(super) async fn at_own_host(
     app: &App,
-    install: Uuid,
-    request: Request,
+    scope: Scope,
+    mut request: Request,
 ) -> Result<Response, Failure> {
-    let scope = app.store.scope(install).await?;
+    let target = request.uri().path_and_query().cloned();
+    proxy::present(&mut request, "", target.as_ref().map_or("/", PathAndQuery::as_str))?;
+    if !is_public(&scope) {
+        let token = auth::authenticate(app, request.headers()).await?;
+        if !installs::covers(&token, &scope) {
+            return Err(auth::no_such_install());
+        }
+        request.headers_mut().remove(AUTHORIZATION);
+    } else if holds_host_token(app, request.headers()).await? {
+        request.headers_mut().remove(AUTHORIZATION);
+    }
     enter(app, scope, request).await
 }
 
@@ -80,7 +90,7 @@ pub(super) async fn at_own_host(
 /// Any method and any deeper path will do. The component sees the path without `/x/{id}`, and
 /// neither the token nor cookies. An install that the operator made public needs no token.
 #[utoipa::path(get, path = "/x/{id}/{path}", tag = "extensions", operation_id = "component",
-    params(("id" = Uuid, Path), ("path" = String, Path)),
+    params(InstallPath, ("path" = String, Path)),
     responses(
         (status = 502, description = "`EXTENSION_FAILED`: it trapped, or reached a limit."),
         (status = "default", description = "Whatever the component answers, with any status."),
@@ -88,19 +98,34 @@ pub(super) async fn at_own_host(
 pub(super) async fn under_prefix(app: &App, request: Request) -> Response {
     let mut response = enter_by_path(app, request).await.into_response();
     let headers = response.headers_mut();
-    for name in ORIGIN_WIDE {
-        headers.remove(name);
-    }
-    if headers.get_all(WWW_AUTHENTICATE).iter().any(asks_for_a_browser_login) {
-        headers.remove(WWW_AUTHENTICATE);
-    }
+    remove_origin_wide(headers);
     // A browser applies every policy, so the component's own can only add to this one.
     let own: Vec<_> = headers.get_all(CONTENT_SECURITY_POLICY).iter().cloned().collect();
     headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
     for policy in own {
         headers.append(CONTENT_SECURITY_POLICY, policy);
     }
-    response
+    // Only trailers that are announced are sent. A proxy may turn them into headers.
+    if !headers.contains_key(TRAILER) {
+        return response;
+    }
+    response.map(|body| {
+        Body::new(body.map_frame(|mut frame| {
+            if let Some(trailers) = frame.trailers_mut() {
+                remove_origin_wide(trailers);
+            }
+            frame
+        }))
+    })
+}
+
+fn remove_origin_wide(fields: &mut HeaderMap) {
+    for name in ORIGIN_WIDE {
+        fields.remove(name);
+    }
+    if fields.get_all(WWW_AUTHENTICATE).iter().any(asks_for_a_browser_login) {
+        fields.remove(WWW_AUTHENTICATE);
+    }
 }
 
 fn asks_for_a_browser_login(challenges: &HeaderValue) -> bool {
@@ -109,48 +134,54 @@ fn asks_for_a_browser_login(challenges: &HeaderValue) -> bool {
 }
 
 async fn enter_by_path(app: &App, mut request: Request) -> Result<Response, Failure> {
-    let uri = std::mem::take(request.uri_mut());
-    let target = uri.path_and_query().and_then(|target| target.as_str().strip_prefix(PREFIX));
-    let target = target.unwrap_or_default();
-    let (id, rest) = target.split_at(target.find(['/', '?']).unwrap_or(target.len()));
-    let scope = auth::find_scope(app, id).await?;
-
+    let target = request.uri().path_and_query().cloned();
+    let target = target.as_ref().map_or(PREFIX, PathAndQuery::as_str);
+    let id_end = target[PREFIX.len()..].find(['/', '?']);
+    let (mount, rest) = target.split_at(id_end.map_or(target.len(), |end| PREFIX.len() + end));
+    let id = percent_decode_str(&mount[PREFIX.len()..]).decode_utf8_lossy();
     let slash = if rest.starts_with('/') { "" } else { "/" };
-    let inner = Uri::builder().path_and_query(format!("{slash}{rest}")).build();
-    *request.uri_mut() = inner.map_err(|_| Failure::invalid("the path is not valid"))?;
-    let headers = request.headers_mut();
-    headers.remove(COOKIE);
-    if let Ok(prefix) = HeaderValue::try_from(format!("{PREFIX}{id}")) {
-        headers.insert(FORWARDED_PREFIX, prefix);
-    }
-    enter(app, scope, request).await
-}
+    proxy::present(&mut request, mount, &format!("{slash}{rest}"))?;
+    request.headers_mut().remove(COOKIE);
 
-async fn enter(app: &App, scope: Option<Scope>, mut request: Request) -> Result<Response, Failure> {
-    let is_public = scope.as_ref().is_some_and(|scope| scope.binding().install.config.public);
-    let scope = match scope {
-        Some(scope) if is_public => {
+    // A name can be guessed, so only an ID opens a public install without a token.
+    let scope = match installs::by_id(app, &id).await?.filter(is_public) {
+        Some(scope) => {
             if holds_host_token(app, request.headers()).await? {
                 request.headers_mut().remove(AUTHORIZATION);
             }
             scope
         }
         // Without a token, a private install and one that does not exist look the same.
-        _ => {
+        None => {
             let token = auth::authenticate(app, request.headers()).await?;
             request.headers_mut().remove(AUTHORIZATION);
-            scope.filter(|scope| auth::covers(&token, scope)).ok_or_else(auth::no_such_install)?
+            installs::find(app, &token, &id).await?.ok_or_else(auth::no_such_install)?
         }
     };
+    enter(app, scope, request).await
+}
+
+async fn enter(app: &App, scope: Scope, request: Request) -> Result<Response, Failure> {
+    let (is_public, is_proxied) = (is_public(&scope), proxy::is_proxied(&request));
     let access = Access::admit(app, scope)?;
     let options = call_options(request.headers());
     let request = bounded(request, &app.limits)?;
+    let unread = is_proxied.then(|| request.body().rest());
     let mut answer = app.runtime.handle_http(&access.scope, request, options).await;
     // The cause quotes the guest's standard error, which is not for passers-by.
     if is_public && let Err(CallError::Trap(trap)) = &mut answer {
         trap.message = "the operator's log has the cause".to_owned();
     }
-    relay(answer?)
+    let mut response = relay(answer?)?;
+    if let Some(unread) = unread {
+        Box::pin(unread.receive()).await?;
+    }
+    // A shared cache would give the answer to callers who have no token.
+    let headers = response.headers_mut();
+    if !is_public && (headers.contains_key(CACHE_CONTROL) || headers.contains_key(EXPIRES)) {
+        headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
+    }
+    Ok(response)
 }
 
 /// A public component may have credentials of its own, so only the host's are taken away.
@@ -172,9 +203,9 @@ async fn holds_host_token(app: &App, headers: &HeaderMap) -> Result<bool, Failur
 pub(crate) fn bounded(
     request: Request,
     limits: &ServerLimits,
-) -> Result<Request<Limited<Body>>, Failure> {
-    body::check_length(request.body(), limits.stream_body_bytes as u64)?;
-    Ok(request.map(|body| Limited::new(body, limits.stream_body_bytes)))
+) -> Result<Request<Streamed>, Failure> {
+    let (head, body) = request.into_parts();
+    Ok(Request::from_parts(head, Streamed::new(body, limits)?))
 }
 
 /// A component's answer, unless it would leave the client waiting for another.

@@ -7,18 +7,21 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use cubbyhole_rules::{Action, Conflict, Error, Expiry, ListQuery, Put, Step, text::quoted};
+use cubbyhole_rules::{Action, Conflict, Error, Expiry, Item, ListQuery, Put, Step, text::quoted};
 use cubbyhole_store::Scope;
 
 use super::wire::{
     BulkItem, BulkPutAnswer, BulkPutRequest, DeleteRequest, GetRequest, ListAnswer, ListRequest,
     PutRequest, Record, Written,
 };
-use crate::http::{
-    conditions::{Conditions, missing_as_not_found, revision_guard, tagged},
-    failure::Failure,
-    json::Members,
-    value::{self, Encoded, Raw},
+use crate::{
+    http::{
+        conditions::{Conditions, missing_as_not_found, revision_guard, tagged},
+        failure::Failure,
+        json::Members,
+        value::{self, Encoded, Raw},
+    },
+    offload,
 };
 
 // Clients of these operations rely on limits narrower than the store's.
@@ -75,34 +78,50 @@ pub(super) async fn list(scope: &Scope, request: ListRequest) -> Answer {
     query.include_metadata = request.include_metadata.unwrap_or(false);
 
     let page = scope.list(&request.namespace, &query).await?;
-    let items = page.items.into_iter().map(|item| {
-        let mut record = Record::new(request.namespace.clone(), item.key, &item.stamp);
-        record.metadata = query.include_metadata.then(|| value::or_null(item.metadata));
-        match item.value {
-            Some(bytes) => with_value(record, &bytes),
-            None => record,
-        }
-    });
-    Ok(Json(ListAnswer { items: items.collect(), next_cursor: page.cursor }).into_response())
+    let size = |item: &Item| {
+        let (value, metadata) = (item.value.as_ref(), item.metadata.as_ref());
+        item.key.len() + value.map_or(0, Vec::len) + metadata.map_or(0, String::len)
+    };
+    let (namespace, with_metadata) = (request.namespace, query.include_metadata);
+    let bytes = page.items.iter().map(size).sum();
+    let write = move || {
+        let items = page.items.into_iter().map(|item| {
+            let mut record = Record::new(namespace.clone(), item.key, &item.stamp);
+            record.metadata = with_metadata.then(|| value::or_null(item.metadata));
+            match item.value {
+                Some(bytes) => with_value(record, &bytes),
+                None => record,
+            }
+        });
+        Json(ListAnswer { items: items.collect(), next_cursor: page.cursor }).into_response()
+    };
+    Ok(offload::sized(scope.tenant_id(), bytes, write).await)
 }
 
-pub(super) async fn bulk_put(
-    scope: &Scope,
-    conditions: Conditions,
-    request: BulkPutRequest,
-) -> Answer {
+/// A bulk put whose items have been read. A fault in them is told after one of the namespace.
+pub(super) struct BulkPut {
+    namespace: String,
+    steps: Result<Vec<Step>, Failure>,
+}
+
+impl BulkPut {
+    pub(super) fn read(request: BulkPutRequest) -> Result<Self, Failure> {
+        let count = request.items.len();
+        if count > BULK_ITEMS {
+            let message = format!("a bulk put has {count} items, and the limit is {BULK_ITEMS}");
+            return Err(Failure::invalid_field("items", message).with("limit", BULK_ITEMS));
+        }
+        Ok(Self { steps: read_steps(&request), namespace: request.namespace })
+    }
+}
+
+pub(super) async fn bulk_put(scope: &Scope, conditions: Conditions, request: BulkPut) -> Answer {
     if !conditions.is_empty() {
         let message = "a bulk put takes no conditional header; give each item an `ifRevision`";
         return Err(Failure::invalid(message));
     }
-    // Before any wait, since a body of tiny items takes many times its size in memory.
-    let count = request.items.len();
-    if count > BULK_ITEMS {
-        let message = format!("a bulk put has {count} items, and the limit is {BULK_ITEMS}");
-        return Err(Failure::invalid_field("items", message).with("limit", BULK_ITEMS));
-    }
     scope.open(&request.namespace).await?;
-    let steps = read_steps(&request)?;
+    let steps = request.steps?;
     let results = match scope.transact(&steps).await {
         Ok(Ok(results)) => results,
         Ok(Err(stop)) => return Err(Failure::from(stop.conflict).at_item(stop.step)),

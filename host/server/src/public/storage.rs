@@ -1,6 +1,6 @@
 //! The runner endpoint and its REST mirror.
 
-use axum::http::Uri;
+use axum::{body::Bytes, http::Uri};
 use cubbyhole_rules::text;
 use serde_json::json;
 use utoipa::{
@@ -12,25 +12,38 @@ use utoipa::{
 };
 
 use super::{
-    operations::{self, Answer},
+    operations::{self, Answer, BulkPut},
     wire::{
         BulkPutAnswer, BulkPutRequest, DeleteRequest, GetRequest, ListAnswer, ListRequest,
         PutRequest, Record,
     },
 };
-use crate::http::{
-    auth::{Access, RunnerAccess},
-    conditions::{ConditionHeaders, Conditions},
-    extract::{Input, JsonBytes, NoQuery, Query},
-    failure::Failure,
-    json::{self, Members},
+use crate::{
+    http::{
+        auth::{Access, RunnerAccess},
+        conditions::{ConditionHeaders, Conditions},
+        extract::{JsonBytes, NoQuery, Query},
+        failure::Failure,
+        installs::InstallPath,
+        json::{self, Members},
+    },
+    offload,
 };
 
 const OPERATIONS: [&str; 5] = ["put", "get", "list", "delete", "bulkPut"];
 
+/// Reads a body, which can have a great many small parts.
+async fn read<T: Send + 'static>(
+    access: &Access,
+    body: Bytes,
+    parse: fn(&[u8]) -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    offload::sized(access.scope.tenant_id(), body.len(), move || parse(&body)).await
+}
+
 /// Read a record.
 #[utoipa::path(get, path = "/v1/installs/{id}/storage", tag = "storage",
-    params(("id" = Uuid, Path), GetRequest, ConditionHeaders),
+    params(InstallPath, GetRequest, ConditionHeaders),
     responses(
         (status = 200, description = "The record.", body = Record, headers(("ETag" = String))),
         (status = 304, description = "It still has the etag in `If-None-Match`."),
@@ -46,7 +59,7 @@ pub(super) async fn get(
 
 /// Write a record.
 #[utoipa::path(put, path = "/v1/installs/{id}/storage", tag = "storage",
-    params(("id" = Uuid, Path), ConditionHeaders), request_body = PutRequest,
+    params(InstallPath, ConditionHeaders), request_body = PutRequest,
     responses(
         (status = 200, description = "It is durable.", body = Record, headers(("ETag" = String))),
         (status = 409, description = "`REVISION_MISMATCH`: a guard does not hold."),
@@ -55,8 +68,9 @@ pub(super) async fn put(
     access: Access,
     _: NoQuery,
     conditions: Conditions,
-    Input(request): Input<PutRequest>,
+    JsonBytes(body): JsonBytes,
 ) -> Answer {
+    let request = read(&access, body, json::parse).await?;
     operations::put(&access.scope, conditions, request).await
 }
 
@@ -64,7 +78,7 @@ pub(super) async fn put(
 ///
 /// A client that cannot send a body with this method can put the same fields in the query string.
 #[utoipa::path(delete, path = "/v1/installs/{id}/storage", tag = "storage",
-    params(("id" = Uuid, Path), ConditionHeaders), request_body = DeleteRequest,
+    params(InstallPath, ConditionHeaders), request_body = DeleteRequest,
     responses(
         (status = 204, description = "It is gone, or was never there."),
         (status = 409, description = "`REVISION_MISMATCH`: a guard does not hold."),
@@ -76,7 +90,7 @@ pub(super) async fn delete(
     JsonBytes(body): JsonBytes,
 ) -> Answer {
     let request = match (uri.query().unwrap_or_default(), body.trim_ascii()) {
-        ("", body) => json::parse(body)?,
+        ("", _) => read(&access, body.clone(), json::parse).await?,
         (_, []) => Query::parse(&uri)?,
         _ => return Err(Failure::invalid("send a body or a query string, not both")),
     };
@@ -85,9 +99,10 @@ pub(super) async fn delete(
 
 /// List records.
 #[utoipa::path(post, path = "/v1/installs/{id}/storage/list", tag = "storage",
-    params(("id" = Uuid, Path)), request_body = ListRequest,
+    params(InstallPath), request_body = ListRequest,
     responses((status = 200, description = "One page.", body = ListAnswer)))]
-pub(super) async fn list(access: Access, _: NoQuery, Input(request): Input<ListRequest>) -> Answer {
+pub(super) async fn list(access: Access, _: NoQuery, JsonBytes(body): JsonBytes) -> Answer {
+    let request = read(&access, body, json::parse).await?;
     operations::list(&access.scope, request).await
 }
 
@@ -96,7 +111,7 @@ pub(super) async fn list(access: Access, _: NoQuery, Input(request): Input<ListR
 /// An item that breaks validation or a quota gives `BULK_PARTIAL_FAILURE`, with the cause's status
 /// and the item's place in `details.index`.
 #[utoipa::path(post, path = "/v1/installs/{id}/storage/bulk-put", tag = "storage",
-    params(("id" = Uuid, Path)), request_body = BulkPutRequest,
+    params(InstallPath), request_body = BulkPutRequest,
     responses(
         (status = 200, description = "All are durable.", body = BulkPutAnswer),
         (status = 409, description = "`REVISION_MISMATCH`: an item's guard does not hold."),
@@ -105,8 +120,9 @@ pub(super) async fn bulk_put(
     access: Access,
     _: NoQuery,
     conditions: Conditions,
-    Input(request): Input<BulkPutRequest>,
+    JsonBytes(body): JsonBytes,
 ) -> Answer {
+    let request = read(&access, body, |body| BulkPut::read(json::parse(body)?)).await?;
     operations::bulk_put(&access.scope, conditions, request).await
 }
 
@@ -114,7 +130,7 @@ pub(super) async fn bulk_put(
 ///
 /// It takes the token in `RUNNER_STORAGE_API_TOKEN`, and no other.
 #[utoipa::path(post, path = "/api/internal/ext-storage/install/{installId}", tag = "runner",
-    params(("installId" = Uuid, Path), ConditionHeaders), request_body = RunnerRequest,
+    params(("installId" = String, Path, description = "An ID, or `tenant%2Fname`."), ConditionHeaders), request_body = RunnerRequest,
     responses(
         (status = 200, description = "The operation's answer.", body = RunnerAnswer),
         (status = 204, description = "The answer to a delete."),
@@ -127,20 +143,41 @@ pub(super) async fn runner(
     conditions: Conditions,
     JsonBytes(body): JsonBytes,
 ) -> Answer {
-    let refusal = |message: &str| Failure::invalid_field("operation", message);
-    let mut members = Members::parse(&body, "the body")?;
-    let operation =
-        members.take("operation").ok_or_else(|| refusal("missing field `operation`"))?;
-    let operation: String = serde_json::from_str(operation.get())
-        .map_err(|_| refusal("`operation` must be a string"))?;
     let scope = &access.scope;
-    match operation.as_str() {
-        "put" => operations::put(scope, conditions, members.read()?).await,
-        "get" => operations::get(scope, conditions, members.read()?).await,
-        "list" => operations::list(scope, members.read()?).await,
-        "delete" => operations::delete(scope, conditions, members.read()?).await,
-        "bulkPut" => operations::bulk_put(scope, conditions, members.read()?).await,
-        unknown => Err(refusal(&text::unknown("operation", unknown, OPERATIONS))),
+    match read(&access, body, Operation::parse).await? {
+        Operation::Put(request) => operations::put(scope, conditions, request).await,
+        Operation::Get(request) => operations::get(scope, conditions, request).await,
+        Operation::List(request) => operations::list(scope, request).await,
+        Operation::Delete(request) => operations::delete(scope, conditions, request).await,
+        Operation::BulkPut(request) => operations::bulk_put(scope, conditions, request).await,
+    }
+}
+
+/// The runner's body.
+enum Operation {
+    Put(PutRequest),
+    Get(GetRequest),
+    List(ListRequest),
+    Delete(DeleteRequest),
+    BulkPut(BulkPut),
+}
+
+impl Operation {
+    fn parse(body: &[u8]) -> Result<Self, Failure> {
+        let refusal = |message: &str| Failure::invalid_field("operation", message);
+        let mut members = Members::parse(body, "the body")?;
+        let operation =
+            members.take("operation").ok_or_else(|| refusal("missing field `operation`"))?;
+        let operation: String = serde_json::from_str(operation.get())
+            .map_err(|_| refusal("`operation` must be a string"))?;
+        match operation.as_str() {
+            "put" => members.read().map(Self::Put),
+            "get" => members.read().map(Self::Get),
+            "list" => members.read().map(Self::List),
+            "delete" => members.read().map(Self::Delete),
+            "bulkPut" => BulkPut::read(members.read()?).map(Self::BulkPut),
+            unknown => Err(refusal(&text::unknown("operation", unknown, OPERATIONS))),
+        }
     }
 }
 

@@ -5,4 +5,5 @@ mod links;
 mod nats;
 mod operating;
 mod page;
+mod proxy;
 mod reference;

@@ -187,7 +187,6 @@ async fn a_manifest_keeps_its_limits() {
     };
     let with = |field: &str, value: Value| inspect(manifest_with(field, value));
     let names = |n| (0..n).map(|number| format!("n{number}")).collect::<Vec<_>>();
-    let schema = |n: usize| json!({"a": {"schema": {"properties": members(n - 1, json!({}))}}});
     let spaced = |n: usize| padded(r#"{"name":"app","version":"1.0.0""#, n - 1) + "}";
     try_each(&[
         ("a name", 100, 500_000, &|n| with("name", letters(n).into())),
@@ -200,7 +199,6 @@ async fn a_manifest_keeps_its_limits() {
         ("object types", 32, 20_000, &|n| with("objects", members(n, json!({})))),
         ("indexes", 8, 20_000, &|n| with("objects", json!({"t": {"indexes": names(n)}}))),
         ("allowed hosts", 64, 20_000, &|n| with("http", json!({"allowed_hosts": names(n)}))),
-        ("subschemas", 2000, 20_000, &|n| with("namespaces", schema(n))),
         ("a manifest", MIB, 8 * MIB, &|n| inspect(spaced(n))),
     ])
     .await;

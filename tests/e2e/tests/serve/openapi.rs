@@ -1,10 +1,10 @@
-//! Schemathesis, a client that knows only the OpenAPI documents, finds no 500 and no answer
-//! that they do not describe.
+//! The OpenAPI documents are valid. Schemathesis, a client that knows only them, finds no 500 and
+//! no answer that they do not describe.
 
 use cubbyhole_testkit::{Backend, on_both, tool};
 use serde_json::json;
 
-use crate::host::{Host, RUNNER_TOKEN, notes_manifest, text};
+use crate::host::{Exchange, Host, RUNNER_TOKEN, notes_manifest, text};
 
 on_both!(the_public_api_keeps_to_its_document, the_operators_api_keeps_to_its_document);
 
@@ -76,4 +76,17 @@ async fn the_operators_api_keeps_to_its_document(backend: Backend) {
         fuzz(&host, &origin, &host.operator, ["--include-operation-id-regex", operations]);
     }
     assert!(successes(&host, "operator").await > 100.0);
+}
+
+#[tokio::test]
+async fn both_documents_are_valid() {
+    let host = Host::start(Backend::Sqlite);
+    for request in [host.public("GET", "/openapi.json"), host.admin("GET", "/openapi.json")] {
+        let document = request.reply().await;
+        assert!(document.text().contains("with the slash as `%2F`"));
+        let file = host.cli.write("openapi.json", document.bytes);
+        let output = host.cli.program(tool("openapi-spec-validator")).arg(file).output().unwrap();
+        let report = [output.stdout, output.stderr].concat();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&report));
+    }
 }

@@ -161,3 +161,34 @@ async fn a_fault_of_the_database_shows_only_a_reference(backend: Backend) {
         assert!(host.serve.wait_for_stderr(&reference).contains("records"));
     }
 }
+
+#[tokio::test]
+async fn a_write_is_refused_rather_than_freed_of_its_condition() {
+    let host = Host::start(Backend::Sqlite);
+    let door = Door::new(&host, host.notes("acme").await, false);
+    door.send("put", json!({"key": "k", "value": 1})).await.ok();
+    let install = format!("/v1/installs/{}", door.install);
+    let admin = |method, path: &str| host.admin(method, &format!("{install}{path}"));
+    let two = json!({"value": 2});
+
+    for header in ["if-match", "if-none-match", "if-revision-match"] {
+        for request in [
+            admin("PUT", "/settings/rounds").json(&two),
+            admin("DELETE", "/records?namespace=default&prefix="),
+            admin("DELETE", ""),
+            host.call(&door.install, "any"),
+        ] {
+            request.header(header, "7").reply().await.invalid(header);
+        }
+    }
+    for header in ["if-unmodified-since", "content-range"] {
+        for request in [
+            door.request("put", json!({"key": "k", "value": 2})),
+            door.request("delete", json!({"key": "k"})),
+            admin("PUT", "/record?namespace=default&key=k").json(&two),
+        ] {
+            request.header(header, "any").reply().await.invalid(header);
+        }
+    }
+    assert_eq!(door.send("get", json!({"key": "k"})).await.ok()["revision"], 1);
+}

@@ -9,6 +9,7 @@ use crate::host::{Exchange, Host, NOBODY, RUNNER_TOKEN, column, text};
 on_both!(
     every_route_refuses_every_wrong_token,
     a_token_covers_its_own_scope,
+    a_name_finds_an_install_within_the_tokens_reach,
     a_revoked_token_is_refused_by_every_runner,
     without_its_variable_the_runner_endpoint_is_off,
     the_first_start_says_how_to_get_a_token,
@@ -120,6 +121,49 @@ async fn a_token_covers_its_own_scope(backend: Backend) {
     assert_eq!(column(&listed, "token"), json!([null, null, null]));
     let too_wide = json!({"scope": "operator", "tenant": "acme"});
     host.admin_send("POST", "/v1/tokens", too_wide).await.invalid("neither");
+}
+
+async fn a_name_finds_an_install_within_the_tokens_reach(backend: Backend) {
+    let host = Host::start(backend);
+    let id = host.notes("acme").await;
+    host.notes("globex").await;
+    let web = host.guest("acme", "kv-http").await;
+    let (_, tenant) = host.token(json!({"scope": "tenant", "tenant": "acme"})).await;
+    let (_, install) = host.token(json!({"scope": "install", "install": id})).await;
+    let put = |path: &str, token: &str| {
+        let request = host.anonymous("PUT", &format!("/v1/installs/{path}/storage"));
+        let body = json!({"namespace": "default", "key": "k", "value": 1});
+        request.bearer_auth(token).json(&body).reply()
+    };
+
+    let by_id = put(&id, &host.operator).await.ok();
+    let nobodys = put(NOBODY, &tenant).await.text();
+    for token in [&install, &tenant, &host.operator] {
+        assert_eq!(put("acme%2Fnotes", token).await.ok()["createdAt"], by_id["createdAt"]);
+        for path in ["acme%2Fnone", "none%2Fnotes", "notes", "%2F", "acme%2Fnotes%2Fx", "%00%2F%00"]
+        {
+            assert_eq!(put(path, token).await.text(), nobodys, "{path}");
+        }
+    }
+    for (path, token) in
+        [("globex%2Fnotes", &tenant), ("globex%2Fnotes", &install), ("acme%2Fkv-http", &install)]
+    {
+        assert_eq!(put(path, token).await.text(), nobodys, "{path}");
+    }
+    let runner = host.anonymous("POST", "/api/internal/ext-storage/install/acme%2fnotes");
+    let get = json!({"operation": "get", "namespace": "default", "key": "k"});
+    assert_eq!(runner.bearer_auth(RUNNER_TOKEN).json(&get).reply().await.ok()["revision"], 4);
+
+    // A name can be guessed, so it takes a token even for a public component.
+    host.configure(&web, json!({"public": true})).await;
+    let component = || host.anonymous("GET", "/x/acme%2Fkv-http/increment");
+    assert_eq!(component().bearer_auth(&tenant).reply().await.ok(), 1);
+    component().bearer_auth(&install).reply().await.refusal(404, "NOT_FOUND");
+    component().reply().await.refusal(401, "UNAUTHENTICATED");
+
+    host.admin("DELETE", "/v1/tenants/acme").reply().await.ok();
+    host.notes("acme").await;
+    assert_eq!(put("acme%2Fnotes", &host.operator).await.ok()["revision"], 1);
 }
 
 async fn a_revoked_token_is_refused_by_every_runner(backend: Backend) {

@@ -1,6 +1,6 @@
 //! Requests written by hand, for what a well-behaved client would not send.
 
-use std::net::SocketAddr;
+use std::{io::ErrorKind, net::SocketAddr};
 
 use cubbyhole_testkit::PATIENCE;
 use tokio::{
@@ -68,6 +68,12 @@ impl Wire {
     pub async fn read_to_close(mut self) -> String {
         while self.read_more().await {}
         self.unread
+    }
+
+    /// Whether the connection ends in a close or in an error.
+    pub async fn ending(mut self) -> Result<(), ErrorKind> {
+        let read = timeout(PATIENCE, self.stream.read_to_end(&mut Vec::new())).await;
+        read.expect("the server ends the connection").map(drop).map_err(|error| error.kind())
     }
 
     async fn read_more(&mut self) -> bool {

@@ -1,0 +1,104 @@
+//! From the `{id}` in a path to an install, within a token's reach.
+
+use std::collections::HashMap;
+
+use cubbyhole_store::{AdminError, Scope, Store, TokenScope};
+use parking_lot::Mutex;
+use utoipa::IntoParams;
+use uuid::Uuid;
+
+use super::failure::Failure;
+use crate::app::App;
+
+const REMEMBERED_TENANTS: usize = 20_000;
+
+// Describes the parameter to OpenAPI.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
+#[expect(dead_code)]
+pub(crate) struct InstallPath {
+    /// The install's ID, or `tenant/name` with the slash as `%2F`.
+    id: String,
+}
+
+/// The install with this ID or `tenant/name`, if the token covers it.
+pub(crate) async fn find(
+    app: &App,
+    token: &TokenScope,
+    id_or_path: &str,
+) -> Result<Option<Scope>, Failure> {
+    let scope = match id_or_path.split_once('/') {
+        None => by_id(app, id_or_path).await?,
+        Some((tenant, name)) => Box::pin(by_name(app, token, tenant, name)).await?,
+    };
+    Ok(scope.filter(|scope| covers(token, scope)))
+}
+
+/// The install with this ID, however the ID is spelled.
+pub(crate) async fn by_id(app: &App, id: &str) -> Result<Option<Scope>, Failure> {
+    match Uuid::try_parse(id) {
+        Ok(id) => Ok(app.store.scope(id).await?),
+        Err(_) => Ok(None),
+    }
+}
+
+pub(crate) fn covers(token: &TokenScope, scope: &Scope) -> bool {
+    matches!(token, TokenScope::Operator)
+        || matches!(token, TokenScope::Tenant(id) if *id == scope.tenant_id())
+        || matches!(token, TokenScope::Install(id) if *id == scope.install_id())
+}
+
+/// It looks only where the token reaches, so that not even its time tells of other tenants.
+async fn by_name(
+    app: &App,
+    token: &TokenScope,
+    tenant: &str,
+    name: &str,
+) -> Result<Option<Scope>, Failure> {
+    let scope = match token {
+        TokenScope::Install(id) => app.store.scope(*id).await?,
+        TokenScope::Tenant(id) => app.store.scope_by_name(*id, name).await?,
+        TokenScope::Operator => app.tenant_ids.scope(&app.store, tenant, name).await?,
+        _ => None,
+    };
+    Ok(scope.filter(|scope| {
+        let install = &scope.binding().install;
+        install.name == name
+            && (install.tenant == tenant || tenant.parse() == Ok(install.tenant_id))
+    }))
+}
+
+/// The ID that each tenant's name last stood for. One that is out of date finds no install.
+#[derive(Default)]
+pub(crate) struct TenantIds(Mutex<HashMap<String, Uuid>>);
+
+impl TenantIds {
+    async fn scope(
+        &self,
+        store: &Store,
+        tenant: &str,
+        name: &str,
+    ) -> Result<Option<Scope>, Failure> {
+        let remembered = self.0.lock().get(tenant).copied();
+        if let Some(id) = remembered
+            && let Some(scope) = store.scope_by_name(id, name).await?
+        {
+            return Ok(Some(scope));
+        }
+        let id = match store.tenant(tenant).await {
+            Ok(found) => found.id,
+            Err(AdminError::NotFound(_)) => return Ok(None),
+            Err(error) => return Err(error.into()),
+        };
+        self.remember(tenant, id);
+        Ok(store.scope_by_name(id, name).await?)
+    }
+
+    fn remember(&self, tenant: &str, id: Uuid) {
+        let mut ids = self.0.lock();
+        if ids.len() >= REMEMBERED_TENANTS {
+            ids.clear();
+        }
+        ids.insert(tenant.to_owned(), id);
+    }
+}
