@@ -9,7 +9,7 @@ use std::{
 };
 
 use async_nats::{
-    Client, ClientError, ConnectOptions, Event, ServerAddr, ServerError,
+    Client, ClientError, ConnectOptions, Event, Request, ServerAddr, ServerError,
     connection::State,
     rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
@@ -109,6 +109,16 @@ impl Connection {
     pub(super) fn is_usable(&self) -> bool {
         let refused = *self.events.refused.lock();
         self.is_connected() && refused.is_none_or(|when| when.elapsed() > REFUSAL_PAUSE)
+    }
+
+    /// Waits until the server has acted on all that was sent before, and all that it sent until
+    /// then has come. The client's own `flush` only empties its buffer.
+    ///
+    /// It asks a subject that nobody serves, and the server says so at `inbox`. If a client
+    /// listens to every subject, no word comes, and it returns after `patience`.
+    pub(super) async fn round_trip(&self, inbox: String, patience: Duration) {
+        let asking = self.client.send_request(self.client.new_inbox(), Request::new().inbox(inbox));
+        let _ = tokio::time::timeout(patience, asking).await;
     }
 
     /// Waits until [`Self::is_usable`] gives that answer.

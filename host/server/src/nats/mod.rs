@@ -7,6 +7,7 @@
 
 mod backlog;
 mod connection;
+mod fields;
 mod intake;
 mod lease;
 mod options;

@@ -6,14 +6,14 @@ use cubbyhole_rules::{
     names::{self, DEFAULT_NAMESPACE},
     text::{self, quoted},
 };
-use serde::Deserialize;
 use serde_json::value::RawValue;
+use uuid::Uuid;
 
 use super::{
+    fields::Fields,
     options::{NatsError, invalid},
     reply::{Code, Failure},
 };
-use crate::http::json::present;
 
 const LIST_DEFAULT_KEYS: usize = 1000;
 const LIST_MOST_KEYS: usize = 10_000;
@@ -46,6 +46,11 @@ impl Subjects {
     /// Wider than the valid subjects, so that a wrong one gets an answer and not a timeout.
     pub(super) fn wildcard(&self) -> String {
         format!("{}>", self.stem)
+    }
+
+    /// One of the bridge's own subjects that is no plugin's, and new each time.
+    pub(super) fn inbox(&self) -> String {
+        format!("{}~{}", self.stem, Uuid::new_v4().simple())
     }
 
     /// The plugin and the operation that a subject names.
@@ -106,24 +111,6 @@ pub(super) struct ListRequest {
     pub(super) limit: usize,
 }
 
-/// Every field stays raw, so that one which the operation ignores can hold anything.
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-struct Fields<'a> {
-    #[serde(borrow)]
-    key: Option<&'a RawValue>,
-    #[serde(borrow, deserialize_with = "present")]
-    value: Option<&'a RawValue>,
-    #[serde(borrow)]
-    value_base64: Option<&'a RawValue>,
-    #[serde(borrow)]
-    ttl: Option<&'a RawValue>,
-    #[serde(borrow)]
-    prefix: Option<&'a RawValue>,
-    #[serde(borrow)]
-    limit: Option<&'a RawValue>,
-}
-
 impl Request {
     /// Refuses what the rules are sure to refuse, so that a bad message takes no room in the
     /// backlog, creates no install, and does not fail the gets that share its query.
@@ -131,12 +118,15 @@ impl Request {
         let payload = payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload);
         let fields = match payload.trim_ascii_start().first() {
             None if operation == Operation::List => Fields::default(),
-            Some(b'{') => serde_json::from_slice(payload).map_err(|error| {
+            Some(b'{') => Fields::read(operation, payload).map_err(|error| {
                 let cause = cubbyhole_rules::syntax::explain(payload, &error);
                 Failure::new(Code::InvalidJson, format!("the request is not valid JSON: {cause}"))
             })?,
             _ => return Err(Failure::new(Code::InvalidJson, "the request must be a JSON object")),
         };
+        if let Some(refusal) = fields.refusal {
+            return Err(refusal.into());
+        }
         let write = |key, action| Self::Write(Step::new(DEFAULT_NAMESPACE, key, action));
         Ok(match operation {
             Operation::Set => {

@@ -21,6 +21,7 @@ use super::{
     responder::Caller,
     worker::{self, Term},
 };
+use crate::offload;
 
 /// How long to wait for NATS to take a subscription, its end, or the last replies.
 const NATS_TIME: Duration = Duration::from_secs(2);
@@ -66,22 +67,31 @@ async fn serve(context: &Arc<Context>, lease: &Lease, grant: Grant, stop: &Cance
         listen(&term, &workers, stop).await;
         workers.close();
         // The lease is renewed until the backlog is done, so that no standby can overtake it.
-        workers.wait().await;
+        context.out_of_time.run_until_cancelled(workers.wait()).await;
+    };
+    // However short the time to drain is, what is on its way is taken in, and so gets a reply.
+    let stuck = async {
+        context.out_of_time.cancelled().await;
+        sleep(2 * NATS_TIME).await;
     };
     tokio::select! {
         () = work => {}
-        () = context.out_of_time.cancelled() => {
-            tracing::warn!("the time to drain is over; refusing the NATS bridge's backlog");
-        }
+        () = stuck => {}
         never = follow_tenant(context) => match never {},
         () = lease.keep(grants) => {
             tracing::warn!("the NATS bridge lost its lease; refusing the backlog and standing by");
         }
     }
+    if context.out_of_time.is_cancelled() && !workers.is_empty() {
+        tracing::warn!("the time to drain is over; refusing the NATS bridge's backlog");
+    }
     set_serving(context, false);
     workers.close();
     workers.wait().await;
-    if context.connection.is_connected() {
+    // A process that exits sooner can take its last replies with it.
+    if context.connection.is_usable() {
+        context.connection.round_trip(context.subjects.inbox(), NATS_TIME).await;
+    } else if context.connection.is_connected() {
         let _ = timeout(NATS_TIME, context.connection.client.flush()).await;
     }
 }
@@ -108,13 +118,16 @@ async fn listen(term: &Arc<Term>, workers: &TaskTracker, stop: &CancellationToke
     tracing::info!("stopped listening to NATS; finishing the backlog");
 }
 
-/// Ends the subscription, and takes in what had already arrived.
+/// Ends the subscription, and takes in all that the server sent before it learnt of that.
 async fn read_the_rest(term: &Arc<Term>, workers: &TaskTracker, mut subscriber: Subscriber) {
-    if term.context.connection.is_connected() {
-        let _ = timeout(NATS_TIME, subscriber.drain()).await;
-        read(term, workers, (&mut subscriber).take_until(Box::pin(sleep(NATS_TIME)))).await;
+    let Context { connection, subjects, .. } = &*term.context;
+    if connection.is_usable() {
+        // The client's `drain` and `unsubscribe` both drop the messages that are on their way.
+        // With a count it keeps them, and the server takes one of over nine digits as "now".
+        let _ = timeout(NATS_TIME, subscriber.unsubscribe_after(u64::MAX)).await;
+        let all_have_come = Box::pin(connection.round_trip(subjects.inbox(), NATS_TIME));
+        read(term, workers, (&mut subscriber).take_until(all_have_come)).await;
     }
-    // A drain needs the connection to end the stream. This does not.
     if let Ok(Ok(())) = timeout(NATS_TIME, subscriber.unsubscribe()).await {
         read(term, workers, subscriber).await;
     }
@@ -141,18 +154,23 @@ async fn dispatch(
     message: Message,
     room: Result<(), Failure>,
 ) {
-    let Context { subjects, responder, metrics, .. } = &*term.context;
+    let Context { subjects, responder, metrics, tenant_id, .. } = &*term.context;
     let mut caller = Caller {
         subject: message.subject.clone(),
         reply_to: message.reply,
         operation: "unknown",
         arrived: Instant::now(),
     };
-    let parsed = subjects.parse(&message.subject).and_then(|(plugin, operation)| {
+    let parsed = async {
+        let (plugin, operation) = subjects.parse(&message.subject)?;
         caller.operation = operation.name();
         room.inspect_err(|_| metrics.nats_dropped())?;
-        Ok((plugin, Request::parse(operation, &message.payload)?))
-    });
+        let (tenant, payload) = (*tenant_id.lock(), message.payload);
+        let parsed =
+            offload::sized(tenant, payload.len(), move || Request::parse(operation, &payload));
+        Ok((plugin, parsed.await?))
+    };
+    let parsed = parsed.await;
     let (plugin, request) = match parsed {
         Ok(parsed) => parsed,
         Err(failure) => return responder.answer(caller, Err(failure)).await,

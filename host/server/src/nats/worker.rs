@@ -18,6 +18,7 @@ use super::{
     request::ListRequest,
     responder::Caller,
 };
+use crate::offload;
 
 /// Runs under way at once. More would only wait in the store's queues, against its deadline.
 const CONCURRENT_RUNS: usize = 64;
@@ -145,7 +146,9 @@ impl Worker<'_> {
         match self.find_scope().await {
             Ok(Some(scope)) => {
                 let records = scope.get_each(DEFAULT_NAMESPACE, keys).await;
-                records.into_iter().map(|record| Ok(reply::found(record?.as_ref()))).collect()
+                let bytes = records.iter().flatten().flatten().map(|found| found.value.len()).sum();
+                let replies = records.into_iter().map(|record| Ok(reply::found(record?.as_ref())));
+                offload::sized(scope.tenant_id(), bytes, || replies.collect()).await
             }
             Ok(None) => all(keys, Ok(reply::found(None))),
             Err(failure) => all(keys, Err(failure)),

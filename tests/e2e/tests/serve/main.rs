@@ -12,6 +12,7 @@ mod host;
 mod limits;
 mod manual;
 mod nats_bus;
+mod nats_drain;
 mod nats_errors;
 mod nats_failover;
 mod nats_limits;

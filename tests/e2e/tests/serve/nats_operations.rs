@@ -87,6 +87,45 @@ async fn a_ttl_ends_a_record_and_a_later_set_clears_it(backend: Backend) {
     assert_eq!(bus.plugin.ask("trivia.list", json!({})).await["keys"], json!(["kept", "long"]));
 }
 
+#[tokio::test]
+async fn a_field_that_changes_a_request_is_honoured_in_any_spelling_or_refused() {
+    let bus = Bus::start(Backend::Sqlite).await;
+    let harmless = r#""request_id":7,"namespace":"default","metadata":{},"ifRevision":null"#;
+    for request in [
+        r#"{"key":"a","value":1,"ttl_seconds":1}"#,
+        r#"{"key":"b","value":1,"ttlSeconds":1,"ttl":null}"#,
+        r#"{"Key":"c","Value":1,"TTL":1,"ttl_seconds":1}"#,
+        &format!(r#"{{"key":"kept","value_base64":"MQ==",{harmless}}}"#),
+        r#"{"key":"other","value":1,"ttl_seconds":null}"#,
+    ] {
+        assert_eq!(bus.plugin.ask_raw("p.set", request).await, r#"{"success":true}"#, "{request}");
+    }
+    let keys = async |request| bus.plugin.ask("p.list", request).await["keys"].clone();
+    eventually("the expiry", async || keys(json!({})).await == json!(["kept", "other"])).await;
+    assert_eq!(keys(json!({"key_prefix": "k", "offset": 0})).await, json!(["kept"]));
+
+    for (route, field, value) in [
+        ("p.set", "ttl_seconds", json!(9)),
+        ("p.set", "ttl_ms", json!(500)),
+        ("p.set", "expires_at", json!("2040-01-01T00:00:00Z")),
+        ("p.set", "keepTtl", json!(true)),
+        ("p.set", "ifRevision", json!(0)),
+        ("p.set", "nx", json!(true)),
+        ("p.set", "overwrite", json!(false)),
+        ("p.set", "metadata", json!({"by": "me"})),
+        ("p.delete", "if_revision", json!(7)),
+        ("p.delete", "namespace", json!("drafts")),
+        ("p.get", "namespace", json!("drafts")),
+        ("p.list", "cursor", json!("kept")),
+        ("p.list", "offset", json!(1)),
+    ] {
+        let request = json!({"key": "kept", "value": 2, "ttl": 60, field: value}).to_string();
+        let message = bus.plugin.refused("VALIDATION_ERROR", route, request).await;
+        assert!(message.contains(field), "{message}");
+    }
+    assert_eq!(bus.plugin.get("p", "kept").await, Some(json!(1)));
+}
+
 async fn an_unknown_plugin_is_empty_until_its_first_set(backend: Backend) {
     let bus = Bus::start(backend).await;
     assert_eq!(bus.plugin.get("new", "k").await, None);
