@@ -2,9 +2,9 @@
 
 const ADMIN_CONNECTIONS: usize = 256;
 const REFUSALS: usize = 256;
-/// Files that are left to the database, compiled components and guests' outbound requests: a
-/// third of all, within these bounds.
-const OTHER_FILES: (usize, usize) = (48, 4096);
+/// A third of the files, and at least this many, are left to the database, compiled components
+/// and guests' outbound requests.
+const FEWEST_OTHER_FILES: usize = 48;
 const ADMIN_SPARE_FILES: usize = 4;
 
 /// The files that one listener may hold.
@@ -21,7 +21,7 @@ impl Capacity {
     /// For the public listener, which wants this many connections.
     pub(crate) fn public(wanted: usize, files: usize) -> Self {
         let admin = Self::admin(files);
-        let taken = (files / 3).clamp(OTHER_FILES.0, OTHER_FILES.1)
+        let taken = (files / 3).max(FEWEST_OTHER_FILES)
             + admin.connections
             + admin.spare_files
             + 2 * admin.refusals;
@@ -56,7 +56,7 @@ mod tests {
         let held = |of: Capacity| of.connections + of.refusals + of.spare_files;
         for files in 64..20_000 {
             let both = held(Capacity::public(usize::MAX, files)) + held(Capacity::admin(files));
-            assert!(files - both >= (files / 3).clamp(48, 4096), "{both} of {files}");
+            assert!(files - both >= (files / 3).max(48), "{both} of {files}");
         }
         assert_eq!(Capacity::public(4096, 8192).connections, 4096);
         assert_eq!(Capacity::public(60_000, usize::MAX).connections, 60_000);
