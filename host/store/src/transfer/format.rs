@@ -83,8 +83,14 @@ pub(super) enum Entry<'a> {
 }
 
 pub(super) fn parse<T: serde::de::DeserializeOwned>(line: &str) -> Result<T, Error> {
-    if !line.starts_with('{') {
-        return Err(Error::invalid("it is not a JSON object; JSON Lines have one object a line"));
+    if !line.starts_with('{') || line == "{" {
+        let hint = match line.chars().next() {
+            Some('[') => "; `jq -c '.[]'` makes them of an array",
+            Some('{') => "; `jq -c .` makes them of indented JSON",
+            _ => text::likely_cause(line, 1),
+        };
+        let cause = "it is not a JSON object; JSON Lines have one object a line";
+        return Err(Error::Invalid(format!("{cause}{hint}")));
     }
     serde_json::from_str(line).map_err(|error| {
         if let Some(fault) = syntax::common_fault(line, &error) {
