@@ -72,10 +72,10 @@ async fn remove(database: Database, keys: u32) -> Result<(f64, Sample)> {
     Ok(outcome)
 }
 
-/// Copies an install's one record under longer keys, whose order is not that of the table.
+/// Copies an install's one record under longer keys, in their order, as an import would.
 async fn copy_record(database: &Database, scope: &Scope, copies: u32) {
     let id = scope.install_id().simple();
-    let suffix = "(CAST(n AS bigint) * 2654435761 % 4294967296)";
+    let suffix = "(n + 100000000)";
     let (install, key) = match database.backend() {
         Backend::Sqlite => (format!("x'{id}'"), format!("CAST(key || {suffix} AS BLOB)")),
         Backend::Postgres => {

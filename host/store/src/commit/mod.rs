@@ -9,7 +9,7 @@ mod optimistic;
 
 use std::{sync::Arc, time::Instant};
 
-use cubbyhole_rules::{Error, engine::Write};
+use cubbyhole_rules::{Amount, Error, engine::Write};
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
@@ -79,6 +79,15 @@ impl Writer {
         Ok(ticket)
     }
 
+    /// Starts SQLite's checkpoint if one is due after these rows.
+    pub(crate) fn note_written(&self, written: Amount) {
+        if self.db.dialect() == Dialect::Sqlite
+            && let Some(turn) = self.checkpoints.due_after(written)
+        {
+            self.tasks.spawn(checkpoint::make(self.db.clone(), turn));
+        }
+    }
+
     pub(crate) async fn drain(&self) {
         self.tasks.close();
         self.tasks.wait().await;
@@ -106,9 +115,7 @@ impl Writer {
             let left = match self.db.dialect() {
                 Dialect::Sqlite => {
                     locked::commit(&self, group).await;
-                    if let Some(turn) = self.checkpoints.due_after(load) {
-                        self.tasks.spawn(checkpoint::make(self.db.clone(), turn));
-                    }
+                    self.note_written(load);
                     Vec::new()
                 }
                 Dialect::Postgres => optimistic::commit(&self, group).await,

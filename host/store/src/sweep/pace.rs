@@ -9,7 +9,7 @@ pub(super) const MOST_ROWS: u64 = 1000;
 /// Below this, round trips take most of a batch's time, so only a timeout makes it smaller.
 const FEW_ROWS: u64 = 100;
 /// A batch that takes longer is followed by a smaller one.
-const SLOW: Duration = Duration::from_millis(50);
+const SLOW: Duration = Duration::from_millis(40);
 
 pub(super) struct Pace {
     rows: u64,
@@ -29,7 +29,7 @@ impl Pace {
         self.rows
     }
 
-    /// Runs a batch. With `None`, it timed out: roll it back, and try a smaller one.
+    /// Runs a batch. With `None`, it timed out: drop its transaction, and try a smaller one.
     pub(super) async fn time<T>(
         &mut self,
         batch: impl Future<Output = DbResult<T>>,
@@ -67,7 +67,7 @@ mod tests {
     #[test]
     fn slow_batches_shrink_to_a_floor_and_quick_ones_grow_back() {
         let mut pace = Pace::new(Duration::from_secs(5));
-        let sizes = [80, 80, 80, 80, 3000, 80, 40, 1, 1, 1, 1].map(|millis| {
+        let sizes = [80, 80, 80, 80, 3000, 80, 30, 1, 1, 1, 1].map(|millis| {
             pace.adjust(Duration::from_millis(millis));
             pace.rows()
         });

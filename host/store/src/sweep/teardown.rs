@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use cubbyhole_rules::Timestamp;
+use cubbyhole_rules::{Amount, Timestamp};
 use uuid::Uuid;
 
 use super::{
@@ -74,11 +74,15 @@ impl Store {
                 conn.commit().await?;
                 continue;
             }
-            let Some(rows) = pace.time(batch.delete(&mut conn)).await? else { continue };
-            if batch.next.is_none() {
-                finish(&mut conn, row).await?;
-            }
-            conn.commit().await?;
+            let delete = async {
+                let rows = batch.delete(&mut conn).await?;
+                if batch.next.is_none() {
+                    finish(&mut conn, row).await?;
+                }
+                conn.commit().await.map(|()| rows)
+            };
+            let Some(rows) = pace.time(delete).await? else { continue };
+            self.0.writer.note_written(Amount { keys: rows, bytes: 0 });
             deleted += rows;
             let Some(next) = batch.next else { break };
             from = next;
