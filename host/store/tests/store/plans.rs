@@ -196,6 +196,10 @@ fn assert_all_ran(path: &Path, statements: &BTreeSet<String>) {
         let entries = fs::read_dir(path).unwrap();
         return entries.for_each(|entry| assert_all_ran(&entry.unwrap().path(), statements));
     }
+    // Its trial write looks nothing up, except on SQLite.
+    if path.ends_with("db/readiness.rs") {
+        return;
+    }
     let source = fs::read_to_string(path).unwrap();
     let texts = source.lines().flat_map(|line| line.split('"'));
     // SQLite's own forms, and the name as a string.
