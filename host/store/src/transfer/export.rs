@@ -18,6 +18,7 @@ use crate::{
     catalog::{InstallRow, ledger, no_install},
     db::Conn,
     error::internal,
+    offload::INLINE_JSON_BYTES,
     rows::{self, Place},
     secrets::{Cipher, Keys, Owner},
 };
@@ -113,7 +114,13 @@ impl Export {
             let rows = rows::scan(&mut conn, self.place, &scan).await?;
             let Some((last, _)) = rows.last() else { continue };
             scan.resume_after(last);
+            let mut yielded_at = 0;
             for (key, mut record) in rows {
+                // Large values make a chunk of megabytes, and other tasks share this thread.
+                if self.pending.len() - yielded_at > INLINE_JSON_BYTES {
+                    yielded_at = self.pending.len();
+                    tokio::task::yield_now().await;
+                }
                 if let (SpaceKind::Secrets, Some((keys, cipher))) =
                     (scan.space.kind(), &self.secrets)
                 {

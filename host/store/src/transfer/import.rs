@@ -4,8 +4,8 @@
 use std::{collections::HashMap, io::Read};
 
 use cubbyhole_rules::{
-    Allowance, Amount, Denial, Error, Put, Stamp, Timestamp,
-    engine::{Address, Change, Draft, Misfit, Policy, Restored, Scan, Space, Usage},
+    Allowance, Amount, Denial, Error, Timestamp,
+    engine::{Address, Change, Draft, Misfit, Policy, Scan, Space, Usage},
     limits,
 };
 use secrecy::SecretString;
@@ -14,7 +14,8 @@ use uuid::Uuid;
 
 use super::{
     Misfits,
-    format::{self, Entry, Line, read_header},
+    decoder::{DecodedRow, Decoder},
+    format::read_header,
     lines::{Lines, NumberedLine, at_line},
 };
 use crate::{
@@ -22,7 +23,7 @@ use crate::{
     catalog::{InstallRow, ledger},
     db::Conn,
     rows::{self, Place, Wanted},
-    secrets::{Cipher, Owner},
+    secrets::Cipher,
     sweep::{self, Job},
 };
 
@@ -62,12 +63,10 @@ struct Import<'a> {
     job: &'a Job,
     replace: bool,
     as_is: bool,
-    /// Set if the file has the install's secrets.
-    cipher: Option<Cipher>,
+    /// Whether the file has the install's secrets.
+    has_secrets: bool,
     usage: Usage,
-    counts: Imported,
-    lines: u64,
-    is_closed: bool,
+    misfits: Misfits,
 }
 
 /// One of the job's transactions.
@@ -100,45 +99,58 @@ impl Store {
         self.delete_expired(tenant).await?;
 
         let job = Job::begin(self, install, None).await?;
-        let (usage, counts) = Default::default();
-        let mut import = Import {
+        let import = Import {
             store: self,
             job: &job,
             replace: options.replace,
             as_is: options.as_is,
-            cipher,
-            usage,
-            counts,
-            lines: 0,
-            is_closed: false,
+            has_secrets: cipher.is_some(),
+            usage: Usage::default(),
+            misfits: Misfits::default(),
         };
-        let imported = async move {
-            loop {
-                import.stage(&batch).await?;
-                batch = lines.batch().await?;
-                if batch.is_empty() {
-                    break;
-                }
-            }
-            if !import.is_closed {
-                let cause =
-                    Error::invalid("the file ends here, with no closing count, so it is cut off");
-                return Err(at_line(lines.number())(cause));
-            }
-            import.publish().await
-        }
-        .await;
+        let imported = import.run(batch, lines, cipher).await;
         job.conclude(imported).await
     }
 }
 
 impl Import<'_> {
+    async fn run(
+        mut self,
+        first_batch: Vec<NumberedLine>,
+        mut lines: Lines,
+        cipher: Option<Cipher>,
+    ) -> Result<Imported, AdminError> {
+        let Round { mut conn, row, policy, .. } = self.round().await?;
+        let now = conn.now().await?;
+        conn.commit().await?;
+        drop(conn);
+        let mut decoder = Decoder::new(self.store.clone(), row.place, policy, cipher, now);
+        decoder.waiting = first_batch.into();
+        loop {
+            if decoder.waiting.is_empty() {
+                decoder.waiting = lines.batch().await?.into();
+            }
+            if decoder.waiting.is_empty() {
+                break;
+            }
+            let rows;
+            (decoder, rows) = decoder.decode().await?;
+            decoder.now = self.stage(rows).await?;
+        }
+        if !decoder.is_closed {
+            let cause =
+                Error::invalid("the file ends here, with no closing count, so it is cut off");
+            return Err(at_line(lines.number())(cause));
+        }
+        Ok(Imported { misfits: self.publish().await?, ..decoder.counts })
+    }
+
     async fn round(&self) -> Result<Round, AdminError> {
         let (mut conn, row, tenant) = self.job.step().await?;
         if row.state == InstallState::Archived {
             return Err(Error::Unauthorized(Denial::Archived).into());
         }
-        let is_replaced = |space: &Space| self.cipher.is_some() || *space != Space::secrets();
+        let is_replaced = |space: &Space| self.has_secrets || *space != Space::secrets();
         if !self.replace && row.usage.spaces().any(is_replaced) {
             let keys = row.usage.total().keys;
             return Err(AdminError::NeedsConsent(format!(
@@ -150,15 +162,11 @@ impl Import<'_> {
         Ok(Round { conn, row, policy, others })
     }
 
-    async fn stage(&mut self, batch: &[NumberedLine]) -> Result<(), AdminError> {
+    /// Stores rows under the new epoch, and gives the database's time.
+    async fn stage(&mut self, staged: Vec<DecodedRow>) -> Result<Timestamp, AdminError> {
         let Round { mut conn, row, policy, others } = self.round().await?;
         let (place, now) = (Place { epoch: self.job.id, ..row.place }, conn.now().await?);
-        let mut staged = Vec::with_capacity(batch.len());
-        for NumberedLine { number, text } in batch {
-            let read = self.read_line(text, &policy, place, now).map_err(at_line(*number))?;
-            staged.extend(read.map(|(restored, stamp)| (*number, restored, stamp)));
-        }
-        let addresses = staged.iter().filter_map(|(_, row, _)| row.address().cloned());
+        let addresses = staged.iter().filter_map(|row| row.restored.address().cloned());
         let addresses: Vec<Address> = addresses.collect();
         let wanted = addresses.iter().map(|address| Wanted { place, address, whole: false });
         let earlier = rows::get(&mut conn, &wanted.collect::<Vec<_>>()).await?;
@@ -167,7 +175,7 @@ impl Import<'_> {
         let mut tenant = Allowance { used: others.used + self.usage.total(), ..others };
         let mut draft = Draft::new(now, std::mem::take(&mut self.usage));
         let mut stamps = HashMap::new();
-        for ((number, restored, stamp), (address, earlier)) in
+        for (DecodedRow { line: number, restored, stamp }, (address, earlier)) in
             staged.into_iter().zip(addresses.iter().zip(earlier))
         {
             if stamps.insert(address, stamp).is_some() || earlier.is_some() {
@@ -175,7 +183,7 @@ impl Import<'_> {
             }
             let applied = restored.apply(&mut draft, &policy, &mut tenant, &mut rows::new_etag);
             if let Some(misfit) = applied.map_err(at_line(number))? {
-                self.counts.misfits.admit(self.as_is, misfit).map_err(at_line(number))?;
+                self.misfits.admit(self.as_is, misfit).map_err(at_line(number))?;
             }
         }
         let mut changes;
@@ -188,81 +196,21 @@ impl Import<'_> {
             }
         }
         rows::store(&mut conn, place, &changes).await?;
-        Ok(conn.commit().await?)
+        conn.commit().await?;
+        Ok(now)
     }
 
     /// A file without secrets leaves the install's in place, and they count toward its quotas.
     /// An import that stops at a quota meets them when it publishes; one that counts does so now.
     fn kept_secrets(&self, row: &InstallRow) -> Amount {
-        let is_counted = self.as_is && self.cipher.is_none();
+        let is_counted = self.as_is && !self.has_secrets;
         if is_counted { row.usage.of(&Space::secrets()) } else { Amount::default() }
     }
 
-    /// The row that a line stands for, unless it has expired or is the closing count.
-    fn read_line(
-        &mut self,
-        text: &str,
-        policy: &Policy,
-        place: Place,
-        now: Timestamp,
-    ) -> Result<Option<(Restored, Stamp)>, Error> {
-        if self.is_closed {
-            return Err(Error::invalid("there is more after the closing count"));
-        }
-        let line: Line = format::parse(text)?;
-        if let Some(count) = line.count {
-            self.is_closed = true;
-            if count != self.lines {
-                let lines = self.lines;
-                return Err(Error::Invalid(format!(
-                    "the closing count is {count}, and {lines} lines came before it"
-                )));
-            }
-            return Ok(None);
-        }
-        self.lines += 1;
-        let (entry, stamp) = (line.entry()?, line.stamp()?);
-        if stamp.is_expired(now) {
-            self.counts.expired += 1;
-            return Ok(None);
-        }
-        let mut restored = match entry {
-            Entry::Record { namespace, key } => {
-                self.counts.records += 1;
-                let put = Put::new(line.value()?).metadata(line.metadata()?);
-                policy.restore_record(namespace, key, put)?
-            }
-            Entry::Object { object_type, id } => {
-                self.counts.objects += 1;
-                policy.restore_object(object_type, id, &line.json_value()?)?
-            }
-            Entry::Setting(name) => {
-                self.counts.settings += 1;
-                policy.restore_setting(name, &line.value()?)?
-            }
-            Entry::Secret(name) => {
-                self.counts.secrets += 1;
-                let sealed = line.value()?;
-                let plain =
-                    self.cipher.as_ref().and_then(|cipher| cipher.open(name.as_bytes(), &sealed));
-                let plain = plain.ok_or_else(|| {
-                    Error::invalid("the secret does not decrypt: the passphrase is wrong, or the line was changed")
-                })?;
-                let owner = Owner { tenant: place.tenant, install: place.install, name };
-                let seal = || self.store.0.keyring.keys_or_create()?.seal(&owner, &plain);
-                policy.set_secret(name, &plain, seal)?.into()
-            }
-        };
-        if let Err(why) = format::check_revision(stamp.revision) {
-            restored.note(Misfit::Limit, why);
-        }
-        Ok(Some((restored, stamp)))
-    }
-
-    async fn publish(mut self) -> Result<Imported, AdminError> {
+    async fn publish(mut self) -> Result<Misfits, AdminError> {
         let Round { mut conn, mut row, policy, others } = self.round().await?;
         let place = Place { epoch: self.job.id, ..row.place };
-        if self.cipher.is_none() {
+        if !self.has_secrets {
             let space = Space::secrets();
             let secrets =
                 rows::scan(&mut conn, row.place, &Scan::all(space.clone(), limits::SECRETS))
@@ -277,9 +225,9 @@ impl Import<'_> {
         }
         // Quotas and the tenant's other installs may have moved since the lines were staged.
         if let Err(why) = Draft::check_room(&self.usage, &policy, &others)
-            && self.counts.misfits.total() == 0
+            && self.misfits.total() == 0
         {
-            self.counts.misfits.admit(self.as_is, (Misfit::Quota, why))?;
+            self.misfits.admit(self.as_is, (Misfit::Quota, why))?;
         }
         ledger::set_tenant_usage(&mut conn, place.tenant, others.used + self.usage.total()).await?;
 
@@ -288,6 +236,6 @@ impl Import<'_> {
         (row.place, row.usage, row.upkeep) = (place, self.usage, Default::default());
         self.store.commit_install(conn, row).await?;
         self.store.clean_up_or_leave(place).await;
-        Ok(self.counts)
+        Ok(self.misfits)
     }
 }

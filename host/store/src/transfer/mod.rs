@@ -1,5 +1,6 @@
 //! An install's data as JSON Lines: export, import and seed.
 
+mod decoder;
 mod export;
 mod format;
 mod import;

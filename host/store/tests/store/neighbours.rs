@@ -63,6 +63,31 @@ async fn costly_schemas_hold_up_no_other_tenant() {
 }
 
 #[tokio::test]
+async fn an_import_checks_its_rows_without_the_tenants_lock() {
+    let world = World::new(Backend::Sqlite).await;
+    let ranges = Vec::from_iter((0..1900).map(|n| json!({"minimum": n, "maximum": n})));
+    let target = install_with(&world, "acme", json!({"items": {"oneOf": ranges}})).await;
+    let (sibling, source) =
+        (world.install("acme/desk").await, install_with(&world, "source", json!(true)).await);
+    for key in 0..20 {
+        let value = Put::new(json!(vec![1; 30_000]).to_string());
+        source.put("checked", &key.to_string(), value, Guard::None).await.unwrap().unwrap();
+    }
+    let (store, export) = (world.store.clone(), file(&world.export(&source, None).await));
+    let import =
+        tokio::spawn(
+            async move { store.import(target.install_id(), export, Default::default()).await },
+        );
+    for round in 0..20 {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+        put(&sibling, "k", &round.to_string()).await;
+    }
+    assert!(!import.is_finished());
+    assert_eq!(world.rows().await, 21, "a row was staged, so its check had ended");
+    import.abort();
+}
+
+#[tokio::test]
 async fn a_check_ends_when_its_caller_leaves() {
     let world = World::new(Backend::Sqlite).await;
     // Each level applies the next one twice, so this runs until the limit of steps.
