@@ -33,7 +33,7 @@ const LONGEST_IDLE: Duration = Duration::from_secs(5);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Between two attempts on a server that gives no more connections.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-/// How long the pool stays small after such a refusal.
+/// How long the pool stays small once the server has had no connection left.
 const CROWDED_FOR: Duration = Duration::from_secs(30);
 /// However crowded the server, an export must not stop everything else.
 const LEAST_CEILING: usize = 2;
@@ -62,6 +62,25 @@ struct State {
     crowded: Option<(usize, Instant)>,
     /// The last attempt to connect, if it failed.
     refusal: Option<DbError>,
+}
+
+impl State {
+    /// A runtime that shuts down drops attempts, whose slots go while they still count.
+    fn open(&self) -> usize {
+        self.slots.saturating_sub(self.connecting)
+    }
+
+    /// Keeps to one fewer than the server gave, which leaves room for a command or another runner.
+    /// The attempt that found it full still counts as connecting.
+    fn make_room(&mut self, was_refused: bool) {
+        let (attempts, open) = (self.slots, self.open() + 1);
+        let fewer = |count: usize| (count - usize::from(was_refused)).max(LEAST_CEILING + 1) - 1;
+        self.crowded = Some(match self.crowded {
+            // The other attempts may yet succeed. Each that does not comes here too.
+            None => (fewer(attempts), Instant::now() + CROWDED_FOR),
+            Some((ceiling, until)) => (fewer(open).min(ceiling), until),
+        });
+    }
 }
 
 /// A connection, with its place under the cap.
@@ -152,7 +171,7 @@ impl Pool {
 
     pub(super) fn give_back(&self, mut lease: Lease) {
         let mut state = self.state.lock();
-        if state.crowded.is_some() && state.slots - state.connecting > self.ceiling(&mut state) {
+        if state.crowded.is_some() && state.open() > self.ceiling(&mut state) {
             // Several may be closing at once, and none of them must count on another's slot.
             state.slots -= 1;
             lease.slot.0 = Weak::new();
@@ -230,10 +249,20 @@ impl Pool {
     }
 
     async fn add(self: Arc<Self>, slot: Slot) {
-        match self.connect().await {
-            Ok(link) => {
+        let attempt = async {
+            let mut link = self.connect().await?;
+            let Link::Postgres(session) = &mut link else { return Ok((link, false)) };
+            let is_last = timeout(CONNECT_TIMEOUT, session.has_taken_the_last()).await;
+            let is_last = is_last.ok().and_then(Result::ok);
+            Ok((link, is_last.ok_or_else(|| DbError::declined("a new connection was lost"))?))
+        };
+        match attempt.await {
+            Ok((link, is_last)) => {
                 {
                     let mut state = self.state.lock();
+                    if is_last {
+                        state.make_room(false);
+                    }
                     state.connecting -= 1;
                     state.refusal = None;
                 }
@@ -257,14 +286,10 @@ impl Pool {
     fn note_refusal(&self, error: DbError) -> bool {
         let unanswered = self.unanswered.count();
         let mut state = self.state.lock();
-        let open = state.slots - state.connecting;
+        let open = state.open();
         let is_crowded = error.kind == Kind::Crowded;
-        if is_crowded && state.crowded.is_none() {
-            // One fewer than the server gave leaves room for a command, or for another runner.
-            let ceiling = (state.slots - 1).saturating_sub(1).max(LEAST_CEILING);
-            state.crowded = Some((ceiling, Instant::now() + CROWDED_FOR));
-        } else if let (true, Some((ceiling, _))) = (is_crowded, &mut state.crowded) {
-            *ceiling = open.saturating_sub(1).clamp(LEAST_CEILING, *ceiling);
+        if is_crowded {
+            state.make_room(true);
         }
         let waits_on = is_crowded || open > unanswered;
         if !waits_on {

@@ -71,6 +71,37 @@ async fn callers_share_the_connections_that_a_role_may_have() {
 }
 
 #[tokio::test]
+async fn a_runner_that_was_never_refused_leaves_the_last_connection_to_a_command() {
+    let mut postgres = Postgres::start_with(&["fsync=off", "log_connections=on"]);
+    let database = postgres.database();
+    database.execute("CREATE ROLE few LOGIN; CREATE SCHEMA cubbyhole AUTHORIZATION few").await;
+    let url = format!("{}?user=few", database.url());
+    let setup = Store::open(patient(&url)).await.unwrap();
+    let install = installs(&setup, 1).await[0].install_id();
+    setup.close().await;
+    drop(setup);
+    eventually("its sessions to end", async || database.number(SESSIONS).await == 0).await;
+    database.execute("ALTER ROLE few CONNECTION LIMIT 5").await;
+
+    let log = postgres.process();
+    let logins = || log.stderr().matches("connection authorized: user=few").count();
+    let before = logins();
+
+    // Each export keeps a connection.
+    let store = Store::open(patient(&url)).await.unwrap();
+    let mut exports = Vec::new();
+    for _ in 0..4 {
+        exports.push(store.export(install, Default::default()).await.unwrap());
+    }
+    let fifth = tokio::spawn(async move { store.export(install, Default::default()).await });
+    eventually("a fifth login", async || logins() >= before + 5).await;
+    let cli = Cli::at(&url);
+    spawn_blocking(move || cli.ok(&["tenant", "list"])).await.unwrap();
+    drop(exports);
+    fifth.await.unwrap().unwrap();
+}
+
+#[tokio::test]
 async fn commits_that_get_no_answer_keep_their_place_under_the_cap() {
     let mut postgres = Postgres::start_with(&["fsync=off"]);
     let database = postgres.database();

@@ -87,6 +87,24 @@ impl Session {
         self.script(&statements("SET", &settings)).await.map(drop)
     }
 
+    /// Whether the limit on the role's or the database's connections leaves none for anyone else.
+    pub(crate) async fn has_taken_the_last(&mut self) -> DbResult<bool> {
+        if self.is_pooled() {
+            return Ok(false);
+        }
+        let sql = "SELECT FROM pg_roles r, pg_database d
+                   WHERE rolname = session_user AND datname = current_database() AND NOT rolsuper
+                     AND (rolconnlimit > 0 AND rolconnlimit <=
+                            (SELECT count(*) FROM pg_stat_activity WHERE usesysid = r.oid)
+                       OR datconnlimit > 0 AND datconnlimit <=
+                            (SELECT count(*) FROM pg_stat_activity WHERE datid = d.oid))";
+        match self.script(sql).await {
+            Err(error) if error.is_lost() => Err(error),
+            // The catalog may be closed to this role.
+            rows => Ok(rows.is_ok_and(|rows| !rows.is_empty())),
+        }
+    }
+
     /// Starts a transaction, with `timeout` for each statement and between two of them.
     pub(crate) async fn begin(&mut self, mode: &str, timeout: Duration) -> DbResult<()> {
         let millis = timeout.as_millis();
