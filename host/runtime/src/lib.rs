@@ -37,7 +37,6 @@ mod scheduler;
 mod slots;
 mod streams;
 mod ticker;
-mod turns;
 
 pub use code::{Inspection, MANIFEST_SECTION};
 pub use error::{Busy, CallError, Fault, Limit, SetupError, Trap};

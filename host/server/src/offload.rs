@@ -1,13 +1,12 @@
 //! Keeps long work off the threads that serve requests.
 
 use std::{
-    collections::HashMap,
     panic::resume_unwind,
-    sync::{Arc, LazyLock, Weak},
+    sync::{Arc, LazyLock},
     thread,
 };
 
-use parking_lot::Mutex;
+use cubbyhole_store::turns::{Turns, permit};
 use tokio::{
     runtime::Handle,
     sync::Semaphore,
@@ -55,14 +54,13 @@ async fn joined<T>(outcome: Result<T, JoinError>) -> T {
 /// Threads on which tenants take turns: however much one has to do, it has no more in the
 /// common queue than there are lanes.
 struct Lanes {
-    count: usize,
     free: Arc<Semaphore>,
-    tenants: Mutex<HashMap<Uuid, Weak<Semaphore>>>,
+    tenants: Turns,
 }
 
 impl Lanes {
     fn new(count: usize) -> Self {
-        Self { count, free: Arc::new(Semaphore::new(count)), tenants: Mutex::default() }
+        Self { free: Arc::new(Semaphore::new(count)), tenants: Turns::new(count) }
     }
 
     async fn run<T: Send + 'static>(
@@ -70,24 +68,14 @@ impl Lanes {
         tenant: Uuid,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        let place = self.places_of(tenant).acquire_owned().await;
-        let lane = self.free.clone().acquire_owned().await;
+        let place = self.tenants.wait(tenant).await;
+        let lane = permit(self.free.clone()).await;
         let span = Span::current();
         let running = spawn_blocking(move || {
             let _held = (lane, place);
             span.in_scope(work)
         });
         joined(running.await).await
-    }
-
-    fn places_of(&self, tenant: Uuid) -> Arc<Semaphore> {
-        let mut tenants = self.tenants.lock();
-        tenants.get(&tenant).and_then(Weak::upgrade).unwrap_or_else(|| {
-            tenants.retain(|_, places| places.strong_count() > 0);
-            let places = Arc::new(Semaphore::new(self.count));
-            tenants.insert(tenant, Arc::downgrade(&places));
-            places
-        })
     }
 }
 

@@ -42,6 +42,8 @@ mod secrets;
 mod store;
 mod sweep;
 mod transfer;
+#[doc(hidden)]
+pub mod turns;
 
 pub use catalog::{
     Extension, Install, InstallConfig, InstallFilter, InstallOptions, InstallState, Origin,

@@ -2,14 +2,12 @@
 
 use std::{
     cell::Cell,
-    collections::HashMap,
-    sync::{Arc, Weak},
+    sync::Arc,
     thread,
     time::{Duration, Instant},
 };
 
 use cubbyhole_rules::Error;
-use parking_lot::Mutex;
 use tokio::{
     runtime::{Handle, RuntimeFlavor},
     sync::{Semaphore, oneshot},
@@ -17,7 +15,10 @@ use tokio::{
 };
 use uuid::Uuid;
 
-use crate::error::internal;
+use crate::{
+    error::internal,
+    turns::{Turns, permit},
+};
 
 /// Parsing this much JSON takes about half a millisecond, which a serving thread can spare.
 pub(crate) const INLINE_JSON_BYTES: usize = 256 * 1024;
@@ -30,13 +31,13 @@ const FULL_PRIORITY: Duration = Duration::from_millis(10);
 
 /// Gives each tenant one thread at a time, so that its long work makes only itself wait.
 pub(crate) struct TenantThreads {
-    turns: Mutex<HashMap<Uuid, Weak<Semaphore>>>,
+    turns: Turns,
     threads: Arc<Semaphore>,
 }
 
 impl TenantThreads {
     pub(crate) fn new() -> Self {
-        Self { turns: Mutex::default(), threads: Arc::new(Semaphore::new(THREADS)) }
+        Self { turns: Turns::new(1), threads: Arc::new(Semaphore::new(THREADS)) }
     }
 
     /// Runs `work` once the tenant's earlier work is done, or fails if that takes over `patience`.
@@ -47,12 +48,9 @@ impl TenantThreads {
         patience: Duration,
         work: impl FnOnce(&dyn Fn() -> bool) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let permits = async {
-            let turn = self.turn_of(tenant).acquire_owned().await.ok()?;
-            Some((turn, self.threads.clone().acquire_owned().await.ok()?))
-        };
+        let permits = async { (self.turns.wait(tenant).await, permit(self.threads.clone()).await) };
         let permits = tokio::time::timeout(patience, permits).await;
-        let permits = permits.ok().flatten().ok_or(Error::Unavailable)?;
+        let permits = permits.map_err(|_| Error::Unavailable)?;
         let (reply, outcome) = oneshot::channel();
         let thread = thread::Builder::new().name("tenant-work".into()).stack_size(STACK_BYTES);
         let spawned = thread.spawn(move || {
@@ -71,16 +69,6 @@ impl TenantThreads {
             return Err(Error::Unavailable);
         }
         outcome.await.map_err(internal)
-    }
-
-    fn turn_of(&self, tenant: Uuid) -> Arc<Semaphore> {
-        let mut turns = self.turns.lock();
-        turns.get(&tenant).and_then(Weak::upgrade).unwrap_or_else(|| {
-            turns.retain(|_, turn| turn.strong_count() > 0);
-            let turn = Arc::new(Semaphore::new(1));
-            turns.insert(tenant, Arc::downgrade(&turn));
-            turn
-        })
     }
 }
 

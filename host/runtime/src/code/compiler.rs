@@ -4,6 +4,7 @@
 use std::{sync::Arc, thread, time::Instant};
 
 use cubbyhole_rules::Error;
+use cubbyhole_store::turns::{Turns, permit};
 use futures::future::BoxFuture;
 use rayon::ThreadPoolBuilder;
 use tokio::{
@@ -21,7 +22,6 @@ use crate::{
     error::{Size, internal},
     limits::MIB,
     machine,
-    turns::{Turns, permit},
 };
 
 /// A file up to this size never waits for a larger one.

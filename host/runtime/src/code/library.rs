@@ -7,7 +7,7 @@ use std::{
 };
 
 use cubbyhole_rules::Error;
-use cubbyhole_store::{AdminError, Install, Store};
+use cubbyhole_store::{AdminError, Install, Store, turns::Turns};
 use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
@@ -31,7 +31,6 @@ use crate::{
     error::internal,
     limits::MIB,
     machine,
-    turns::Turns,
 };
 
 /// Each holds a file descriptor for its memory's image, so they also keep to a twelfth of those.

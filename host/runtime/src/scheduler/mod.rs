@@ -17,6 +17,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cubbyhole_store::turns::{Turns, permit};
 use futures::future::BoxFuture;
 use tokio::{
     sync::{Notify, Semaphore},
@@ -27,12 +28,7 @@ use tracing::Span;
 use uuid::Uuid;
 use wasmtime::UpdateDeadline;
 
-use crate::{
-    CallError, Limit,
-    error::internal,
-    ticker::TICK,
-    turns::{Turns, permit},
-};
+use crate::{CallError, Limit, error::internal, ticker::TICK};
 use share::Shares;
 
 /// Steps shorter than this, as from one storage operation to the next, delay nobody.

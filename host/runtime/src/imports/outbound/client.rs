@@ -7,6 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cubbyhole_store::turns::{Turns, permit};
 use futures::{StreamExt, stream};
 use http::{Request, Response, Uri};
 use http_body::Body;
@@ -29,7 +30,6 @@ use crate::{
     limits::{CONNECTIONS, FIELD_BYTES},
     machine,
     memory::{Charge, Meter},
-    turns::{Turns, permit},
 };
 
 /// What a connection's buffers hold at most, for reading, writing and TLS.

@@ -7,6 +7,7 @@ mod trust;
 
 use std::{sync::Arc, time::Instant};
 
+use cubbyhole_store::turns::permit;
 use http::{Request, Response};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -25,7 +26,6 @@ use crate::{
     Level,
     guest::Context,
     limits::{self, KIB},
-    turns::permit,
 };
 
 type Finished = Box<dyn Future<Output = Result<(), Error>> + Send>;

@@ -1,3 +1,5 @@
+//! Fair shares of whatever tenants wait for, here and in the crates above.
+
 use std::{
     collections::HashMap,
     sync::{Arc, Weak},
@@ -8,17 +10,19 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use uuid::Uuid;
 
 /// A queue for each tenant in front of something shared, so that none can crowd it.
-pub(crate) struct Turns {
+pub struct Turns {
     at_once: usize,
     queues: Mutex<HashMap<Uuid, Weak<Semaphore>>>,
 }
 
 impl Turns {
-    pub(crate) fn new(at_once: usize) -> Self {
+    /// Each tenant can hold this many turns.
+    pub fn new(at_once: usize) -> Self {
         Self { at_once, queues: Mutex::default() }
     }
 
-    pub(crate) async fn wait(&self, tenant: Uuid) -> OwnedSemaphorePermit {
+    /// The turn lasts until it is dropped.
+    pub async fn wait(&self, tenant: Uuid) -> OwnedSemaphorePermit {
         permit(self.queue(tenant)).await
     }
 
@@ -33,6 +37,7 @@ impl Turns {
     }
 }
 
-pub(crate) async fn permit(semaphore: Arc<Semaphore>) -> OwnedSemaphorePermit {
-    semaphore.acquire_owned().await.expect("no semaphore of the runtime is ever closed")
+/// Waits on a semaphore that no one closes.
+pub async fn permit(semaphore: Arc<Semaphore>) -> OwnedSemaphorePermit {
+    semaphore.acquire_owned().await.expect("these semaphores are never closed")
 }
