@@ -3,7 +3,7 @@
 use std::{fs, os::unix::fs::PermissionsExt};
 
 use cubbyhole_e2e::{Cli, Serve};
-use cubbyhole_testkit::{PgBouncer, Postgres};
+use cubbyhole_testkit::{PgBouncer, Postgres, repository};
 use reqwest::blocking::Client;
 use serde_json::Value;
 
@@ -20,7 +20,7 @@ struct Steps {
 
 /// For Postgres and for SQLite.
 fn steps() -> [Steps; 2] {
-    let [dump, copy, save_key, load, put_back, add_key] = examples("reliability.md", "sh");
+    let [_, dump, copy, save_key, load, put_back, add_key] = examples("reliability.md", "sh");
     [(dump, load, "backup.dump"), (copy, put_back, "backup.db")].map(|(back_up, restore, file)| {
         Steps { back_up: back_up + &save_key, restore: restore + &add_key, file }
     })
@@ -75,6 +75,19 @@ fn installed(url: &str) -> Cli {
         format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>()),
     );
     cli
+}
+
+#[test]
+fn the_services_shell_has_the_settings_of_its_config_file() {
+    let [shell, _, _, _, _, _, _] = examples("reliability.md", "sh");
+    let config = repository().join("packaging/config.toml");
+    let shell = shell.replace("/etc/cubbyhole/config.toml", config.to_str().unwrap());
+    // The other lines need root, and the service's user.
+    let lines = shell.lines().filter(|line| line.contains("setting"));
+    let show = format!("printenv CUBBYHOLE_DATABASE_URL {KEY_FILE}");
+    let script = Vec::from_iter(lines.chain([&*show])).join("\n");
+    let expected = "sqlite:/var/lib/cubbyhole/cubbyhole.db\n/var/lib/cubbyhole/master.key\n";
+    assert_eq!(run(&Cli::new(), &script).stdout, expected);
 }
 
 #[test]
