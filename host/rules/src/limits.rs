@@ -43,7 +43,7 @@ pub const SECRETS: usize = 1000;
 pub const ALLOWED_HOSTS: usize = 64;
 /// Bytes in a manifest, with its schemas.
 pub const MANIFEST_BYTES: usize = MIB;
-/// Steps to check one write against its schemas, or to compile all schemas of a manifest.
+/// Steps to check one value against its schema, or to compile all schemas of a manifest.
 pub(crate) const SCHEMA_STEPS: u64 = 1_000_000_000;
 /// Steps to check the result of an increment.
 pub(crate) const COUNTER_SCHEMA_STEPS: u64 = 30_000;

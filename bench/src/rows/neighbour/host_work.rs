@@ -1,6 +1,6 @@
 //! A quiet tenant's get, beside work that another tenant gives the host.
 //!
-//! In one row, 64 callers each send transactions whose check runs until the limit of steps, which
+//! In one row, 64 callers each put values whose check runs until the limit of steps, which
 //! no accepted schema can outlast. In the other, the 19 MB Python example is compiled with no
 //! cache, and the quiet tenant is timed once, from the start of that to its end.
 
@@ -14,7 +14,7 @@ use std::{
 };
 
 use anyhow::{Result, bail, ensure};
-use cubbyhole_rules::{Action, Capability, Error, Manifest, Put, Step, Version};
+use cubbyhole_rules::{Capability, Error, Guard, Manifest, Put, Version};
 use cubbyhole_store::Scope;
 use cubbyhole_testkit::guest;
 use serde_json::json;
@@ -55,31 +55,30 @@ pub async fn run(bench: &mut Bench, fleet: &Arc<Fleet>, stem: &str) -> Result<()
 #[derive(Clone)]
 struct Costly {
     scope: Scope,
-    steps: Arc<[Step]>,
+    put: Put,
 }
 
 impl Costly {
     async fn install(fleet: &Fleet) -> Result<Self> {
         let ranges = Vec::from_iter((0..1900).map(|n| json!({"minimum": n, "maximum": n})));
+        let any_range = json!({"$ref": "#/$defs/range"});
+        let schema =
+            json!({"items": {"allOf": vec![any_range; 4]}, "$defs": {"range": {"oneOf": ranges}}});
         let manifest = json!({
             "name": "costly", "version": "1.0.0", "capabilities": ["storage"],
-            "namespaces": {"lists": {"schema": {"items": {"oneOf": ranges}}}},
+            "namespaces": {"lists": {"schema": schema}},
         });
         let manifest = Manifest::from_json(manifest.to_string().as_bytes())?;
         fleet.store.add_extension(&manifest, None).await?;
         let put = Put::new(json!(vec![1; 30_000]).to_string());
-        let step = |n| Step::new("lists", format!("{n}"), Action::Put(put.clone()));
-        let costly = Self {
-            scope: fleet.install("costly", "costly").await?,
-            steps: (0..4).map(step).collect(),
-        };
+        let costly = Self { scope: fleet.install("costly", "costly").await?, put };
         ensure!(costly.write().await?, "the costly write was not checked");
         Ok(costly)
     }
 
     /// Says whether the write had its turn, and so met the limit.
     async fn write(&self) -> Result<bool> {
-        match self.scope.transact(&self.steps).await.map_err(Error::from) {
+        match self.scope.put("lists", "k", self.put.clone(), Guard::None).await {
             Err(Error::Invalid(cause)) if cause.contains("steps") => Ok(true),
             Err(Error::Unavailable) => Ok(false),
             other => bail!("the costly write did not reach the limit of steps: {other:?}"),

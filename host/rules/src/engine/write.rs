@@ -81,6 +81,7 @@ impl Write {
         }
         for (step, op) in self.ops.iter().enumerate() {
             let Some(schema) = &op.schema else { continue };
+            meter.start_value();
             let checked = match &op.action {
                 Action::Put(put) => schema.check(&put.value, meter),
                 // An increment is checked inside its commit, which must not wait for compiling.

@@ -35,7 +35,7 @@ impl<'a> Meter<'a> {
         Self { limit: QUICK_STEPS, is_quick: true, ..Self::full() }
     }
 
-    /// All that one write, or one manifest, may take.
+    /// All that one value, or one manifest, may take.
     pub fn full() -> Self {
         Self::until(&|| false)
     }
@@ -48,6 +48,14 @@ impl<'a> Meter<'a> {
     /// A full meter that stops when this one would be cancelled.
     pub(super) fn renewed(&self) -> Self {
         Self::until(self.is_cancelled)
+    }
+
+    /// Each value has the whole limit, so that its verdict does not depend on what is written
+    /// with it. A quick meter is shared by all.
+    pub(crate) fn start_value(&mut self) {
+        if !self.is_quick {
+            *self = self.renewed();
+        }
     }
 
     pub(super) fn is_cancelled(&self) -> bool {

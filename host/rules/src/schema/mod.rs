@@ -117,7 +117,7 @@ fn halted(halt: Halt, meter: &Meter<'_>) -> Rejection {
     };
     Rejection::Refused(Error::Invalid(format!(
         "checking against the schema {message}, which is the limit; \
-         write less at once, or make the schema simpler"
+         make the value smaller, or the schema simpler"
     )))
 }
 

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use cubbyhole_rules::{
-    Action, Allowance, Amount, Error, Etag, Expiry, Step, Timestamp,
+    Action, Allowance, Amount, Error, Etag, Expiry, Put, Step, Timestamp,
     engine::{Draft, Meter, Policy, Usage, Write},
 };
 use serde_json::{Map, Value, json};
@@ -81,7 +81,11 @@ fn a_check_past_its_limit_is_refused_with_the_limit() {
     // Comparing with a long list of floats is paid for in full, though the first one matches.
     let floats = json!({"enum": Vec::from_iter((0..20_000).map(|n| f64::from(n) + 0.5))});
     assert_eq!(check(doubling(10, floats.clone()), "0.5"), Ok(()));
-    assert_says(check(doubling(60, floats), "0.5"), "takes over 1000000000 steps");
+    // Each of these takes two thirds of the limit.
+    let steps = ["k", "l"].map(|key| Step::new("a", key, Action::Put(Put::new("0.5"))));
+    let policy = under(&doubling(15, floats.clone())).unwrap();
+    assert_eq!(apply(&policy, &policy.transact(&steps).unwrap()), Ok(()));
+    assert_says(check(doubling(16, floats), "0.5"), "takes over 1000000000 steps");
 
     let action = Action::Increment { delta: 1, expiry: Expiry::Never };
     let increment = |schema: &Value| {
