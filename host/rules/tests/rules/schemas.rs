@@ -128,6 +128,22 @@ fn a_tuple_needs_no_draft_to_be_named() {
 }
 
 #[test]
+fn a_pattern_can_have_the_loose_forms_that_people_write() {
+    for (pattern, good, bad) in [
+        (r"^[\w-.]+@([\w-]+\.)+[\w-]{2,4}$", "a-b.c@d-e.org", "a,b@d.org"),
+        (r"^[+-\d]+$", "+-1", ","),
+        (r"^[\p{L}-_]+$", "é-_", "1"),
+        (r"^[^]{1,2}[a-z]$", "\n]a", "a"),
+        (r"a[]|b", "b", "a"),
+        (r"^[^]]+$", "a[", "a]"),
+        (r"^/users/{id}/{}\d{2}$", "/users/{id}/{}12", "/users/1/{}12"),
+        (r"^{{\w+}}\u{e9}$", "{{a}}é", "{a}é"),
+    ] {
+        assert_parts(json!({"pattern": pattern}), json!(good), json!(bad));
+    }
+}
+
+#[test]
 fn a_pattern_can_look_ahead_and_behind() {
     let email =
         r"^(?!\.)(?!.*\.\.)([A-Za-z0-9_'+\-\.]*)[A-Za-z0-9_+-]@([A-Za-z0-9\-]+\.)+[A-Za-z]{2,}$";

@@ -3,6 +3,7 @@
 //! `regex-automata` builds their automata. Its own searches cannot be stopped and know no
 //! look-around, so [`search`] steps through the automata here.
 
+mod rewrite;
 mod search;
 
 use jsonschema_regex::{RepeatedClass, Search};
@@ -49,7 +50,7 @@ struct Look {
 impl Pattern {
     pub(super) fn compile(source: &str, meter: &mut Meter<'_>) -> Result<Self, String> {
         meter.spend(parse_steps(source))?;
-        let marked = mark_look_arounds(source)?;
+        let marked = rewrite::for_the_parser(source)?;
         let translated = jsonschema_regex::to_rust_regex(&marked).map_err(|()| {
             parse(&marked).err().unwrap_or_else(|| "JavaScript has no `\\a`".into())
         })?;
@@ -117,41 +118,6 @@ fn parse(pattern: &str) -> Result<Hir, String> {
         regex_syntax::Error::Translate(error) => error.kind().to_string(),
         other => other.to_string(),
     })
-}
-
-/// Turns each look-around into a named group, which the parser can read.
-fn mark_look_arounds(source: &str) -> Result<String, String> {
-    let (mut marked, mut rest, mut count, mut in_class) = (String::new(), source, 0, false);
-    while let Some(first) = rest.chars().next() {
-        let look_around = LOOK_AROUNDS.iter().find(|(opening, ..)| rest.starts_with(opening));
-        if let Some((opening, name, _)) = look_around.filter(|_| !in_class) {
-            count += 1;
-            marked += &format!("(?P<{name}{count}>");
-            rest = &rest[opening.len()..];
-            continue;
-        }
-        let mut length = first.len_utf8();
-        match (first, rest[length..].chars().next()) {
-            ('\\', Some('1'..='9' | 'k')) if !in_class => {
-                return Err("a back-reference is not supported".to_owned());
-            }
-            ('\\', Some(escaped)) => length += escaped.len_utf8(),
-            ('[', _) if !in_class => {
-                in_class = true;
-                // The parser takes a `]` that comes first as a member of the class.
-                let opening = ["[^]", "[]"].into_iter().find(|it| rest.starts_with(it));
-                length = opening.map_or(length, str::len);
-            }
-            (']', _) => in_class = false,
-            _ => {}
-        }
-        marked += &rest[..length];
-        rest = &rest[length..];
-    }
-    if count > limits::PATTERN_LOOK_AROUNDS {
-        return Err(format!("it has over {} look-arounds", limits::PATTERN_LOOK_AROUNDS));
-    }
-    Ok(marked)
 }
 
 /// Moves each look-around to `lifted`, and leaves an empty group with its number in its place.
