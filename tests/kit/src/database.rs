@@ -70,14 +70,17 @@ impl Database {
         }
     }
 
-    /// The database at `CUBBYHOLE_TEST_CITUS_URL`, if that is set, with the schema `cubbyhole`
-    /// dropped. A cluster is set up for one database, so this waits until no other test has it.
-    pub fn citus() -> Option<Self> {
-        let url = env::var("CUBBYHOLE_TEST_CITUS_URL").ok().filter(|url| !url.is_empty())?;
+    /// The database at `CUBBYHOLE_TEST_CITUS_URL`, with the schema `cubbyhole` dropped. A cluster
+    /// is set up for one database, so this waits until no other test has it.
+    ///
+    /// Mark a test that calls this `#[ignore]`. The scripts run it when that variable is set.
+    pub fn citus() -> Self {
+        let url = env::var("CUBBYHOLE_TEST_CITUS_URL").unwrap_or_default();
+        assert!(!url.is_empty(), "this test needs a Citus cluster: set CUBBYHOLE_TEST_CITUS_URL");
         let turn = File::create(env::temp_dir().join("cubbyhole-test-citus.lock"));
         let turn = turn.and_then(|file| file.lock().map(|()| file)).expect("lock the cluster");
         execute_blocking(&url, "DROP SCHEMA IF EXISTS cubbyhole CASCADE");
-        Some(Self { url, home: Home::Cluster { _turn: turn } })
+        Self { url, home: Home::Cluster { _turn: turn } }
     }
 
     pub(crate) fn create_on(server_url: &str) -> Self {

@@ -19,13 +19,9 @@ async fn sqlite_cannot_be_distributed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a Citus cluster"]
 async fn a_filled_database_is_distributed_and_then_does_everything_that_postgres_does() {
-    let Some(database) = Database::citus() else {
-        // Straight to the stream, since the test harness hides what a passing test prints.
-        let notice = b"\nnot run on Citus: CUBBYHOLE_TEST_CITUS_URL is not set\n";
-        return std::io::Write::write_all(&mut std::io::stderr(), notice).unwrap();
-    };
-    let mut world = World::on(database, KEY).await;
+    let mut world = World::on(Database::citus(), KEY).await;
     let early = world.install("early/desk").await;
     world.furnish(&early).await;
     let before = world.contents(&early).await;

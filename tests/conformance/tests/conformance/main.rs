@@ -1,8 +1,8 @@
-//! One suite over Postgres, SQLite and the SDK's test double.
+//! One suite over Postgres, Citus, SQLite and the SDK's test double.
 //!
 //! The databases' clocks run on between the moves that a test makes, so TTLs here are hours.
 
-/// Turns each `fn name(world: &World)` into `name::{double, sqlite, postgres}`.
+/// Turns each `fn name(world: &World)` into `name::{double, sqlite, postgres, citus}`.
 macro_rules! on_all {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
@@ -23,6 +23,12 @@ macro_rules! on_all {
             #[test]
             fn postgres() {
                 super::$name(&World::stored(Backend::Postgres));
+            }
+
+            #[test]
+            #[ignore = "needs a Citus cluster"]
+            fn citus() {
+                super::$name(&World::citus());
             }
         }
     )+};

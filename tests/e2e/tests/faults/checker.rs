@@ -31,10 +31,9 @@ pub async fn runs_clean(bank: &mut Bank) {
 }
 
 #[test]
+#[ignore = "needs a Citus cluster"]
 fn a_citus_cluster_keeps_every_promise_as_runners_are_killed() {
-    let Some(database) = Database::citus() else {
-        return eprintln!("CUBBYHOLE_TEST_CITUS_URL is not set, so no history is checked on Citus");
-    };
+    let database = Database::citus();
     assert_eq!(Cli::at(database.url()).json(&["migrate", "--citus"])["distributed"], true);
     block_on(async {
         let mut bank = Bank::open(database, &[]).await;

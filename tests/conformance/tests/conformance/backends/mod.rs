@@ -103,6 +103,10 @@ impl World {
         Self::Stored(stored::Deployment::new(backend))
     }
 
+    pub fn citus() -> Self {
+        Self::Stored(stored::Deployment::citus())
+    }
+
     /// An install with the namespaces `a` and `b`, for a new tenant.
     pub fn install(&self) -> Box<dyn Install> {
         self.install_with("capabilities = ['storage']\n[namespaces.a]\n[namespaces.b]")

@@ -43,14 +43,15 @@ struct Stored {
 
 impl Deployment {
     pub fn new(backend: Backend) -> Self {
-        let runtime = Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
-        let citus = if backend == Backend::Postgres { Database::citus() } else { None };
-        if let Some(cluster) = &citus {
-            let mut migration = MigrateOptions::default();
-            migration.citus = true;
-            runtime.block_on(Store::migrate(&options(cluster), migration)).unwrap();
-        }
-        Self::open(Arc::new(runtime), Arc::new(citus.unwrap_or_else(|| Database::new(backend))))
+        Self::open(runtime(), Arc::new(Database::new(backend)))
+    }
+
+    pub fn citus() -> Self {
+        let (runtime, cluster) = (runtime(), Database::citus());
+        let mut migration = MigrateOptions::default();
+        migration.citus = true;
+        runtime.block_on(Store::migrate(&options(&cluster), migration)).unwrap();
+        Self::open(runtime, Arc::new(cluster))
     }
 
     fn open(runtime: Arc<Runtime>, database: Arc<Database>) -> Self {
@@ -79,6 +80,10 @@ impl Deployment {
     pub fn sweep(&self) {
         self.runtime.block_on(self.store.sweep()).unwrap();
     }
+}
+
+fn runtime() -> Arc<Runtime> {
+    Arc::new(Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap())
 }
 
 fn options(database: &Database) -> StoreOptions {
