@@ -5,6 +5,7 @@
 
 mod capability;
 mod error;
+mod error_case;
 #[doc(hidden)]
 pub mod json;
 pub mod limits;
@@ -27,6 +28,8 @@ pub mod engine;
 
 pub use capability::{Capability, Grants};
 pub use error::{Denial, Error, StepError};
+#[doc(hidden)]
+pub use error_case::ErrorCase;
 pub use list::{Bound, Item, ListQuery, ObjectQuery, Page};
 pub use manifest::{
     AllowedHost, HttpSpec, Manifest, ManifestError, NamespaceSpec, ObjectSpec, SettingSpec,

@@ -190,10 +190,3 @@ impl fmt::Display for Size {
         }
     }
 }
-
-/// Logs a fault of the host, and gives the caller only a reference to it.
-pub(crate) fn internal(cause: impl fmt::Display) -> Error {
-    let reference = uuid::Uuid::new_v4().simple().to_string();
-    tracing::error!(reference, cause = %printable(&format!("{cause:#}")), "the runtime failed");
-    Error::Internal { reference }
-}

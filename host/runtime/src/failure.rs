@@ -1,6 +1,7 @@
 //! Reads wasmtime's errors: what stopped a guest, and whose fault it was.
 
 use cubbyhole_rules::text::printable;
+use cubbyhole_store::internal;
 use wasmtime::{
     FrameInfo, PoolConcurrencyLimitError, ThrownException, WasmBacktrace,
     component::ResourceTableError,
@@ -8,7 +9,7 @@ use wasmtime::{
 use wasmtime_wasi::I32Exit;
 use wasmtime_wasi_http::FieldMapError;
 
-use crate::{Busy, CallError, Limit, Trap, error::internal, limits, output::cut};
+use crate::{Busy, CallError, Limit, Trap, limits, output::cut};
 
 const CAUSE_BYTES: usize = limits::KIB;
 const FRAME_BYTES: usize = 300;

@@ -21,6 +21,7 @@ mod budget;
 mod code;
 mod engine;
 mod error;
+mod error_case;
 mod exports;
 mod failure;
 mod guest;
@@ -40,6 +41,8 @@ mod ticker;
 
 pub use code::{Inspection, MANIFEST_SECTION};
 pub use error::{Busy, CallError, Fault, Limit, SetupError, Trap};
+#[doc(hidden)]
+pub use error_case::CallErrorCase;
 pub use exports::{Export, Exports, ResponseBody};
 pub use guest::Guest;
 pub use options::{CallOptions, Observer, RuntimeOptions};

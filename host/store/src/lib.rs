@@ -50,6 +50,8 @@ pub use catalog::{
     Removal, Tenant, Token, TokenScope, Totals, UpgradeOptions, Window,
 };
 pub use error::AdminError;
+#[doc(hidden)]
+pub use error::{AdminErrorCase, internal};
 pub use migrate::{MigrateOptions, Migrated};
 pub use options::{Observer, StoreOptions};
 pub use scope::{Binding, Scope};

@@ -1,4 +1,5 @@
 use cubbyhole_rules::{Error, Grants, text::printable};
+use cubbyhole_store::internal;
 use wasmtime::{
     ResourcesRequired,
     component::{Component, InstancePre, Linker},
@@ -7,7 +8,7 @@ use wasmtime::{
 use super::outline::Outline;
 use crate::{
     Guest, RuntimeOptions,
-    error::{Size, internal},
+    error::Size,
     exports::Entries,
     failure::is_system_failure,
     imports,

@@ -4,7 +4,10 @@
 use std::{sync::Arc, thread, time::Instant};
 
 use cubbyhole_rules::Error;
-use cubbyhole_store::turns::{Turns, permit};
+use cubbyhole_store::{
+    internal,
+    turns::{Turns, permit},
+};
 use futures::future::BoxFuture;
 use rayon::ThreadPoolBuilder;
 use tokio::{
@@ -19,7 +22,7 @@ use super::{Compiled, outline::Outline};
 use crate::{
     CallError, Guest, RuntimeOptions,
     budget::{Budget, Reservation},
-    error::{Size, internal},
+    error::Size,
     limits::MIB,
     machine,
 };

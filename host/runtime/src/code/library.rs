@@ -7,7 +7,7 @@ use std::{
 };
 
 use cubbyhole_rules::Error;
-use cubbyhole_store::{AdminError, Install, Store, turns::Turns};
+use cubbyhole_store::{AdminError, Install, Store, internal, turns::Turns};
 use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
@@ -28,7 +28,6 @@ use super::{
 use crate::{
     CallError, Guest, RuntimeOptions,
     budget::{Budget, Evict, Reservation},
-    error::internal,
     limits::MIB,
     machine,
 };

@@ -9,12 +9,13 @@ use std::{
 };
 
 use bytes::Bytes;
+use cubbyhole_store::internal;
 use http_body::{Body, Frame, SizeHint};
 use tokio::task::JoinHandle;
 use wasmtime_wasi_http::WasiBody;
 
 use super::{steering, upload::Upload};
-use crate::{CallError, error::internal};
+use crate::CallError;
 
 /// How far an HTTP call has come.
 pub(super) struct Progress {

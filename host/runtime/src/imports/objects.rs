@@ -1,6 +1,7 @@
 //! `cubbyhole:extension/objects`.
 
 use cubbyhole_rules::{Bound, ObjectQuery, Stamp};
+use cubbyhole_store::internal;
 
 use super::{
     ports::{
@@ -9,7 +10,7 @@ use super::{
     },
     types::guard_from,
 };
-use crate::{Guest, error::internal};
+use crate::Guest;
 
 impl wit::Host for Guest {
     async fn create(&mut self, kind: String, value: String) -> Result<wit::StoredObject, Error> {

@@ -3,9 +3,10 @@
 use cubbyhole_rules::{
     Conflict, Denial, Error, Guard, Guarded, QuotaLevel, QuotaUnit, Stamp, Timestamp,
 };
+use cubbyhole_store::internal;
 
 use super::ports::types as wit;
-use crate::{Guest, error::internal};
+use crate::Guest;
 
 impl wit::Host for Guest {}
 

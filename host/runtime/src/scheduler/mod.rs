@@ -17,7 +17,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cubbyhole_store::turns::{Turns, permit};
+use cubbyhole_store::{
+    internal,
+    turns::{Turns, permit},
+};
 use futures::future::BoxFuture;
 use tokio::{
     sync::{Notify, Semaphore},
@@ -28,7 +31,7 @@ use tracing::Span;
 use uuid::Uuid;
 use wasmtime::UpdateDeadline;
 
-use crate::{CallError, Limit, error::internal, ticker::TICK};
+use crate::{CallError, Limit, ticker::TICK};
 use share::Shares;
 
 /// Steps shorter than this, as from one storage operation to the next, delay nobody.
