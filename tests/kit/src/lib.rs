@@ -13,6 +13,7 @@ mod pgbouncer;
 mod port;
 mod postgres;
 mod process;
+mod relay;
 mod wait;
 
 pub use cleanup::Folder;
@@ -24,6 +25,7 @@ pub use pgbouncer::PgBouncer;
 pub use port::free_port;
 pub use postgres::{Postgres, drop_root};
 pub use process::Process;
+pub use relay::Relay;
 pub use rustix::process::Signal;
 pub use wait::{PATIENCE, eventually, wait_until};
 
