@@ -14,8 +14,8 @@ use crate::rows::GROUPS;
 #[command(name = "scripts/bench", bin_name = "scripts/bench")]
 pub struct Args {
     /// Rows to run, each a name or its first parts, as in `http`, `nats/sqlite` or
-    /// `postgres/put-1`. The groups are postgres, calls, http, neighbour, scale, nats, sweep,
-    /// removal and footprint. All by default
+    /// `postgres/put-1`. The groups are postgres, runners, calls, http, neighbour, scale, nats,
+    /// sweep, removal and footprint. All by default
     #[arg(value_name = "ROW")]
     rows: Vec<String>,
     /// One round of 1 s on little data: shows that the rows work, and not how fast they are

@@ -1,8 +1,9 @@
-//! The `cubbyhole serve` that was built beside the benchmark.
+//! `cubbyhole serve`, from the binary that `CUBBYHOLE` names or else the one beside the benchmark.
 
 use std::{
     env, fs,
     net::SocketAddr,
+    path,
     process::Command,
     time::{Duration, Instant},
 };
@@ -31,22 +32,35 @@ struct Announcement {
     admin_listen: SocketAddr,
 }
 
+/// The binary, to run in `folder` on this database and to print JSON, with no other configuration.
+pub fn command(url: &str, folder: &Folder) -> Result<Command> {
+    let mut command = Command::new(match env::var_os("CUBBYHOLE") {
+        Some(binary) => path::absolute(binary)?,
+        None => env::current_exe()?.with_file_name("cubbyhole"),
+    });
+    for (name, _) in env::vars_os() {
+        if name.to_string_lossy().starts_with("CUBBYHOLE_") {
+            command.env_remove(name);
+        }
+    }
+    command.env("CUBBYHOLE_DATABASE_URL", url).env("CUBBYHOLE_CACHE_DIR", "cache");
+    command.arg("--json").current_dir(folder.path());
+    Ok(command)
+}
+
 impl Serve {
     /// Starts it on the fleet's database, with its default options and an empty compile cache.
     pub async fn start(fleet: &Fleet, extra_args: &[&str]) -> Result<Self> {
         let (_, token) = fleet.store.create_token(TokenScope::Operator, "bench").await?;
+        Self::start_on(fleet.database.url(), token.expose_secret(), extra_args)
+    }
+
+    /// As [`Serve::start`], on any database, with an operator's token that it already has.
+    pub fn start_on(url: &str, token: &str, extra_args: &[&str]) -> Result<Self> {
         let folder = Folder::new();
-        let mut command = Command::new(env::current_exe()?.with_file_name("cubbyhole"));
-        for (name, _) in env::vars_os() {
-            if name.to_string_lossy().starts_with("CUBBYHOLE_") {
-                command.env_remove(name);
-            }
-        }
-        command
-            .args(["serve", "--json", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"])
-            .args(["--database", fleet.database.url(), "--cache-dir", "cache"])
-            .args(extra_args)
-            .current_dir(folder.path());
+        let mut command = command(url, &folder)?;
+        command.args(["serve", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]);
+        command.args(extra_args);
 
         let started = Instant::now();
         let mut process = Process::spawn(&mut command);
@@ -57,7 +71,7 @@ impl Serve {
         }
         let start_up = started.elapsed();
         let Announcement { listen, admin_listen } = serde_json::from_str(&process.stdout())?;
-        let site = |address| Site { address, token: token.expose_secret().to_owned() };
+        let site = |address| Site { address, token: token.to_owned() };
         let (public, admin) = (site(listen), site(admin_listen));
         Ok(Self { public, admin, start_up, process, _folder: folder })
     }

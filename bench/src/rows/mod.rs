@@ -7,6 +7,7 @@ mod nats;
 mod neighbour;
 mod postgres;
 mod removal;
+mod runners;
 mod scale;
 mod sweep;
 
@@ -18,8 +19,18 @@ use crate::{
     report::{Report, Row},
 };
 
-pub const GROUPS: [&str; 9] =
-    ["postgres", "calls", "http", "neighbour", "scale", "nats", "sweep", "removal", "footprint"];
+pub const GROUPS: [&str; 10] = [
+    "postgres",
+    "runners",
+    "calls",
+    "http",
+    "neighbour",
+    "scale",
+    "nats",
+    "sweep",
+    "removal",
+    "footprint",
+];
 
 pub struct Bench {
     pub plan: Plan,
@@ -36,6 +47,7 @@ impl Bench {
     pub async fn run(&mut self, group: &str) -> Result<()> {
         let outcome = match group {
             "postgres" => postgres::run(self).await,
+            "runners" => runners::run(self).await,
             "calls" => calls::run(self).await,
             "http" => http::run(self).await,
             _ => self.run_on_both(group).await,

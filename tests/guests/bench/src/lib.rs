@@ -9,7 +9,7 @@ use std::{
 
 use cubbyhole::extension::{
     storage::{self, Action, ListOptions, PutAction, Step, TransactOutcome},
-    types::WriteOutcome,
+    types::{DeleteOutcome, WriteOutcome},
 };
 use records::{NAMESPACE, Order, key, value};
 
@@ -36,6 +36,9 @@ fn run(function: &str, input: &[u8]) -> Outcome {
         "empty" => Ok(Vec::new()),
         "gets" => repeat(order()?, 0, checked_get),
         "puts" => repeat(order()?, 0, checked_put),
+        "updates" => repeat(order()?, 0, |number| Ok(checked_get(number)? && checked_put(number)?)),
+        "churn" => repeat(order()?, 0, churn),
+        "put" => revision_of_put(str::from_utf8(input)?),
         "lists" => repeat(order()?, PAGE - 1, checked_page),
         "fill" => fill(order()?),
         "spin" => Ok(spin()),
@@ -76,6 +79,26 @@ fn checked_put(number: u32) -> Outcome<bool> {
     let key = key(number);
     let outcome = storage::put(NAMESPACE, &key, value(&key).as_bytes(), None)?;
     Ok(matches!(outcome, WriteOutcome::Written(stamp) if stamp.revision > 1))
+}
+
+fn revision_of_put(key: &str) -> Outcome {
+    match storage::put(NAMESPACE, key, value(key).as_bytes(), None)? {
+        WriteOutcome::Written(stamp) => Ok(stamp.revision.to_string().into()),
+        WriteOutcome::Conflict(_) => Err("a conflict with no guard".into()),
+    }
+}
+
+/// Writes one of 1,000 keys that nothing else uses. The rest of the number picks between a delete
+/// and a put, and gives the value's size.
+fn churn(number: u32) -> Outcome<bool> {
+    let key = format!("churn:{}", number % 1000);
+    Ok(match number / 1000 {
+        0..3 => matches!(storage::delete(NAMESPACE, &key, None)?, DeleteOutcome::Deleted(_)),
+        size => {
+            let value = vec![b'x'; size as usize * 50];
+            matches!(storage::put(NAMESPACE, &key, &value, None)?, WriteOutcome::Written(_))
+        }
+    })
 }
 
 fn checked_page(first: u32) -> Outcome<bool> {
