@@ -8,13 +8,13 @@ use std::{
 };
 
 use anyhow::Result;
-use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::{Args, ValueHint};
 use console::style;
 use cubbyhole_rules::{Manifest, json, text::printable};
 use cubbyhole_runtime::{
     CallOptions, Inspection, Level, Runtime, RuntimeOptions, Source, limits::INPUT_BYTES,
 };
+use cubbyhole_server::views::Encoded;
 use cubbyhole_store::Scope;
 
 use crate::{context::Context, input, output, units};
@@ -182,8 +182,6 @@ pub async fn call(
         _ if !context.global.json => output::value(&answer),
         (None, Ok("")) => output::json(&()),
         (None, Ok(text)) => output::json(&text),
-        (None, Err(_)) => {
-            output::json(&serde_json::json!({ "valueBase64": BASE64_STANDARD.encode(&answer) }))
-        }
+        (None, Err(_)) => output::json(&Encoded::new(&answer)),
     }
 }

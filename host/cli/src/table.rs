@@ -6,11 +6,13 @@ use anyhow::Result;
 use console::{Alignment, measure_text_width, pad_str, style};
 use cubbyhole_rules::text::printable;
 
-use crate::output;
+use crate::{output, units};
 
 const GAP: &str = "  ";
 /// One long key must not push every other row's columns off the screen.
 const WIDEST_PADDING: usize = 60;
+/// Characters of a value that a cell shows.
+const PREVIEW_CHARS: usize = 60;
 
 #[derive(Default)]
 pub struct Table {
@@ -70,6 +72,17 @@ impl Table {
         let padded = cells.iter().zip(&self.widths);
         let padded = padded.map(|(cell, width)| pad_str(cell, *width, Alignment::Left, None));
         padded.collect::<Vec<_>>().join(GAP).trim_end().to_owned()
+    }
+}
+
+/// The start of a value, for a table's cell.
+pub fn preview(value: &[u8]) -> String {
+    let Ok(text) = str::from_utf8(value) else {
+        return format!("({}, not text)", units::size(value.len() as u64));
+    };
+    match text.char_indices().nth(PREVIEW_CHARS) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
     }
 }
 

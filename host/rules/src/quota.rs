@@ -6,6 +6,7 @@ use crate::limits;
 
 /// A number of keys and of bytes. Bytes are those of keys, values and metadata.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Amount {
     /// Keys.
     pub keys: u64,
@@ -65,6 +66,7 @@ impl Sum for Amount {
 
 /// Quotas as someone set them. What is left out stays at its default.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Quota {
@@ -91,6 +93,7 @@ impl Quota {
 
 /// What is used, beside the quotas that bound it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Usage))]
 pub struct Allowance {
     /// In use.
     pub used: Amount,
@@ -100,6 +103,7 @@ pub struct Allowance {
 
 /// What an install holds.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = InstallUsage))]
 #[non_exhaustive]
 pub struct UsageReport {
     /// Everything: records, objects, settings and secrets.

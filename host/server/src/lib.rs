@@ -37,6 +37,9 @@ mod public;
 mod server;
 mod shutdown;
 mod sweeper;
+// Shared with the command line. Not part of the compatibility promise.
+#[doc(hidden)]
+pub mod views;
 
 pub use metrics::Metrics;
 pub use nats::{NatsError, NatsOptions};

@@ -1,10 +1,12 @@
 use anyhow::{Context as _, Result, anyhow};
 use clap::{ArgGroup, Args, Subcommand};
-use cubbyhole_rules::{Expiry, Guard, ListQuery, Put, text::quoted};
+use cubbyhole_rules::{Expiry, Guard, ListQuery, Put, Stamp, text::quoted};
+use cubbyhole_server::views::{Collection, DeletedCount, Record};
 
 use super::{
     Target,
-    record::{self, Listing, Name, Paging, Unchanged},
+    listing::{Listing, Paging},
+    record::{self, Unchanged},
     report_deletion,
 };
 use crate::{
@@ -79,8 +81,13 @@ pub struct Key {
 }
 
 impl Key {
-    fn name(&self) -> Name<'_> {
-        Name::Record { namespace: &self.namespace, key: &self.key }
+    fn collection(&self) -> Collection<'_> {
+        Collection::Namespace(&self.namespace)
+    }
+
+    fn report_write(&self, context: &Context, stamp: &Stamp) -> Result<()> {
+        let done = format!("Wrote {}", quoted(&self.key));
+        record::report(context, &done, self.collection(), &self.key, stamp)
     }
 
     fn unwritten(&self) -> String {
@@ -157,7 +164,7 @@ impl Command {
                 let record = scope.get(&at.namespace, &at.key).await?.ok_or_else(|| {
                     anyhow!("there is no record {} in {}", quoted(&at.key), quoted(&at.namespace))
                 })?;
-                record::print(context, at.name(), &record)
+                record::print(context, at.collection(), &at.key, record)
             }
             Self::Put(write) => write.run(context).await,
             Self::Delete { key: at, unchanged } => {
@@ -171,16 +178,16 @@ impl Command {
                 let scope = context.scope(&at.target.install).await?;
                 let expiry = ttl.unwrap_or_default();
                 let count = scope.increment(&at.namespace, &at.key, delta, expiry).await?;
-                let mut result = serde_json::to_value(record::View::new(at.name(), &count.stamp))?;
-                result["value"] = count.value.into();
-                context.report(&result, count.value)
+                let view = Record::written(at.collection(), at.key.clone(), &count.stamp);
+                let sum = count.value.to_string();
+                context.report(&view.with_value(sum.as_bytes(), false), &sum)
             }
             Self::Expire { key: at, ttl, unchanged, .. } => {
                 let scope = context.scope(&at.target.install).await?;
                 let (expiry, guard) = (ttl.unwrap_or_default(), unchanged.guard());
                 let outcome = scope.expire(&at.namespace, &at.key, expiry, guard).await?;
                 let stamp = outcome.with_context(|| at.unwritten())?;
-                record::report(context, &format!("Wrote {}", quoted(&at.key)), at.name(), &stamp)
+                at.report_write(context, &stamp)
             }
             Self::DeletePrefix { target, namespace, prefix, consent } => {
                 let scope = context.scope(&target.install).await?;
@@ -192,7 +199,7 @@ impl Command {
                 ))?;
                 let deleted = scope.delete_prefix(&namespace, &prefix).await?;
                 let text = format!("Deleted {}.", units::count(deleted, "record"));
-                context.report(&serde_json::json!({ "deleted": deleted }), text)
+                context.report(&DeletedCount { deleted }, text)
             }
         }
     }
@@ -210,7 +217,7 @@ impl Write {
         let scope = context.scope(&at.target.install).await?;
         let outcome = scope.put(&at.namespace, &at.key, put, guard).await?;
         let stamp = outcome.with_context(|| at.unwritten())?;
-        record::report(context, &format!("Wrote {}", quoted(&at.key)), at.name(), &stamp)
+        at.report_write(context, &stamp)
     }
 }
 

@@ -7,6 +7,7 @@ mod demo;
 mod extension;
 mod install;
 mod kv;
+mod listing;
 mod objects;
 mod quota;
 mod record;
@@ -23,6 +24,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use clap::{CommandFactory, Subcommand};
 use clap_complete::Shell;
+use cubbyhole_server::views::Deleted;
 use cubbyhole_store::Removal;
 
 use crate::{args::Cli, author, context::Context, failure::hinted, units};
@@ -182,7 +184,7 @@ fn report_removal(context: &Context, what: &str, removal: &Removal) -> Result<()
 /// Reports a delete that succeeds whether or not there was something to delete.
 fn report_deletion(context: &Context, what: &str, deleted: bool) -> Result<()> {
     let text = if deleted { format!("Deleted {what}.") } else { format!("There was no {what}.") };
-    context.report(&serde_json::json!({ "deleted": deleted }), text)
+    context.report(&Deleted { deleted }, text)
 }
 
 /// `a, b`, or `none`.

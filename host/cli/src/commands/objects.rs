@@ -1,10 +1,12 @@
 use anyhow::{Context as _, Result, anyhow};
 use clap::{Args, Subcommand};
 use cubbyhole_rules::{Bound, ObjectQuery, text::quoted};
+use cubbyhole_server::views::{Collection, Record};
 
 use super::{
     Target,
-    record::{self, Listing, Name, Paging, Unchanged, View},
+    listing::{Listing, Paging},
+    record::{self, Unchanged},
     report_deletion,
 };
 use crate::{context::Context, input::Value};
@@ -50,6 +52,12 @@ pub struct Kind {
     name: String,
 }
 
+impl Kind {
+    fn collection(&self) -> Collection<'_> {
+        Collection::ObjectType(&self.name)
+    }
+}
+
 #[derive(Args)]
 pub struct Object {
     #[command(flatten)]
@@ -60,10 +68,6 @@ pub struct Object {
 }
 
 impl Object {
-    fn name(&self) -> Name<'_> {
-        Name::Object { r#type: &self.kind.name, id: &self.id }
-    }
-
     fn called(&self) -> String {
         format!("object {}", quoted(&self.id))
     }
@@ -100,14 +104,13 @@ impl Command {
                 let value = value.json()?;
                 let scope = context.scope(&kind.target.install).await?;
                 let (id, stamp) = scope.create_object(&kind.name, &value).await?;
-                let view = View::new(Name::Object { r#type: &kind.name, id: &id }, &stamp);
-                context.report(&view, &id)
+                context.report(&Record::written(kind.collection(), id.clone(), &stamp), &id)
             }
             Self::Get(object) => {
                 let scope = context.scope(&object.kind.target.install).await?;
                 let found = scope.object(&object.kind.name, &object.id).await?;
                 let found = found.ok_or_else(|| anyhow!("there is no {}", object.called()))?;
-                record::print(context, object.name(), &found)
+                record::print(context, object.kind.collection(), &object.id, found)
             }
             Self::Update { object, value, unchanged } => {
                 let (Object { kind, id }, value) = (&object, value.json()?);
@@ -116,12 +119,8 @@ impl Command {
                     scope.update_object(&kind.name, id, &value, unchanged.guard()).await?;
                 let stamp =
                     outcome.with_context(|| format!("{} was not written", object.called()))?;
-                record::report(
-                    context,
-                    &format!("Wrote {}", object.called()),
-                    object.name(),
-                    &stamp,
-                )
+                let done = format!("Wrote {}", object.called());
+                record::report(context, &done, kind.collection(), id, &stamp)
             }
             Self::Delete { object, unchanged } => {
                 let Object { kind, id } = &object;

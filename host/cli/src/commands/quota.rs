@@ -1,8 +1,8 @@
-use std::{collections::BTreeMap, num::NonZeroU32};
+use std::num::NonZeroU32;
 
 use anyhow::Result;
 use clap::{ArgGroup, Args, Subcommand};
-use cubbyhole_rules::{Allowance, Quota};
+use cubbyhole_rules::{Allowance, Quota, UsageReport};
 use cubbyhole_store::{AdminError, Install, InstallConfig, InstallState, Tenant, Uuid};
 use serde::Serialize;
 
@@ -144,25 +144,22 @@ impl Set {
 struct InstallQuotas {
     id: Uuid,
     tenant: Allowance,
-    install: Allowance,
-    namespaces: BTreeMap<String, Allowance>,
+    #[serde(flatten)]
+    usage: UsageReport,
     rate_limit: Option<NonZeroU32>,
 }
 
 async fn show_install(context: &Context, install: &Install) -> Result<()> {
-    let mut quotas = InstallQuotas {
-        id: install.id,
-        tenant: context.tenant(&install.tenant_id.to_string()).await?.usage,
-        install: install.usage,
-        namespaces: BTreeMap::new(),
-        rate_limit: install.config.rate_limit,
-    };
+    let tenant = context.tenant(&install.tenant_id.to_string()).await?.usage;
+    let mut usage = UsageReport::default();
+    usage.install = install.usage;
     // An archived install's namespaces cannot be read, but its totals can.
     if install.state == InstallState::Active {
-        let report = context.guest_scope(install).await?.as_operator().usage().await?;
-        (quotas.install, quotas.namespaces) = (report.install, report.namespaces);
+        usage = context.guest_scope(install).await?.as_operator().usage().await?;
     }
-    let (set, in_force) = (install.config.quota.or(quotas.install.limit), quotas.install.limit);
+    let (set, in_force) = (install.config.quota.or(usage.install.limit), usage.install.limit);
+    let quotas =
+        InstallQuotas { id: install.id, tenant, usage, rate_limit: install.config.rate_limit };
     if set != in_force {
         output::warn("the manifest asks for a lower quota than the one set, and the lower holds");
     }
@@ -171,9 +168,9 @@ async fn show_install(context: &Context, install: &Install) -> Result<()> {
     }
     let owners = [
         (format!("tenant {}", install.tenant), quotas.tenant),
-        (format!("install {}", install.path()), quotas.install),
+        (format!("install {}", install.path()), quotas.usage.install),
     ];
-    let namespaces = quotas.namespaces.iter();
+    let namespaces = quotas.usage.namespaces.iter();
     print(
         owners.into_iter().chain(namespaces.map(|(name, all)| (format!("namespace {name}"), *all))),
     )?;

@@ -9,8 +9,8 @@ use cubbyhole_rules::{
     limits,
     text::{self, quoted},
 };
+use cubbyhole_server::views::SecretName;
 use cubbyhole_store::MasterKey;
-use serde_json::json;
 
 use super::{Target, report_deletion};
 use crate::{
@@ -67,12 +67,13 @@ impl Command {
                 context.require_master_key()?;
                 let scope = context.scope(&target.install).await?;
                 scope.set_secret(&name, &read(&name, raw)?).await?;
-                context.report(&json!({ "name": name }), format!("Set secret {}.", quoted(&name)))
+                let text = format!("Set secret {}.", quoted(&name));
+                context.report(&SecretName { name }, text)
             }
             Self::List(target) => {
                 let names = context.scope(&target.install).await?.secret_names().await?;
                 if context.global.json {
-                    let secrets = names.iter().map(|name| json!({ "name": name }));
+                    let secrets = names.into_iter().map(|name| SecretName { name });
                     return output::json(&secrets.collect::<Vec<_>>());
                 }
                 let mut table = Table::new(&["NAME"]);

@@ -1,11 +1,16 @@
 use anyhow::Result;
 use clap::Subcommand;
-use cubbyhole_rules::{Error, json, text::quoted};
-use serde::Serialize;
-use serde_json::value::RawValue;
+use cubbyhole_rules::{Error, text::quoted};
+use cubbyhole_server::views::Setting;
 
-use super::{Target, record::preview, report_deletion};
-use crate::{context::Context, failure::hinted, input::Value, output, table::Table};
+use super::{Target, report_deletion};
+use crate::{
+    context::Context,
+    failure::hinted,
+    input::Value,
+    output,
+    table::{Table, preview},
+};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -34,20 +39,6 @@ pub enum Command {
     },
 }
 
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-struct View<'a> {
-    name: &'a str,
-    value: Option<&'a RawValue>,
-    is_set: bool,
-}
-
-impl<'a> View<'a> {
-    fn new(name: &'a str, value: Option<&'a str>, is_set: bool) -> Self {
-        Self { name, value: value.and_then(|value| json::parse(value.as_bytes())), is_set }
-    }
-}
-
 impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
         match self {
@@ -56,7 +47,7 @@ impl Command {
                 let set = context.scope(&target.install).await?.set_setting(&name, &value).await;
                 set.map_err(|error| hint_at_quotes(error, &value))?;
                 let text = format!("Set {} to {}.", quoted(&name), quoted(&value));
-                context.report(&View::new(&name, Some(&value), true), text)
+                context.report(&Setting::new(name, Some(value), true), text)
             }
             Self::List(target) => list(context, &target).await,
             Self::Delete { target, name } => {
@@ -79,9 +70,7 @@ async fn list(context: &Context, target: &Target) -> Result<()> {
     let scope = context.scope(&target.install).await?;
     let settings = scope.settings().await?;
     if context.global.json {
-        let views =
-            settings.iter().map(|one| View::new(&one.name, one.value.as_deref(), one.is_set));
-        return output::json(&views.collect::<Vec<_>>());
+        return output::json(&settings.into_iter().map(Setting::from).collect::<Vec<_>>());
     }
     let binding = scope.binding();
     let mut table = Table::new(&["NAME", "VALUE", "SOURCE", "DESCRIPTION"]);

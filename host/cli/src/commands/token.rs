@@ -1,8 +1,8 @@
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use cubbyhole_store::{Token, TokenScope, Uuid};
+use cubbyhole_server::views::Token;
+use cubbyhole_store::{TokenScope, Uuid};
 use secrecy::ExposeSecret;
-use serde::Serialize;
 
 use crate::{
     context::{Context, all},
@@ -47,13 +47,6 @@ pub struct Reach {
     install: Option<String>,
 }
 
-#[derive(Serialize)]
-struct Created<'a> {
-    #[serde(flatten)]
-    details: &'a Token,
-    token: &'a str,
-}
-
 impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
         let store = context.store().await?;
@@ -64,13 +57,13 @@ impl Command {
                     (_, Some(install)) => TokenScope::Install(context.install(&install).await?.id),
                     (None, None) => TokenScope::Operator,
                 };
-                let (details, token) = store.create_token(scope, &label).await?;
-                let token = token.expose_secret();
-                context.report(&Created { details: &details, token }, token)?;
+                let (token, secret) = store.create_token(scope, &label).await?;
+                let id = token.id;
+                let view = Token::with_scope_object(token).revealing(&secret);
+                context.report(&view, secret.expose_secret())?;
                 context.suggest(format!(
                     "keep it now, since it is stored only as a hash; \
-                     `cubbyhole token revoke {}` ends it",
-                    details.id
+                     `cubbyhole token revoke {id}` ends it"
                 ));
                 Ok(())
             }
@@ -90,7 +83,7 @@ async fn list(context: &Context) -> Result<()> {
     let store = context.store().await?;
     let tokens = all(async |window| store.tokens(window).await, |last| last.id.to_string()).await?;
     if context.global.json {
-        return output::json(&tokens);
+        return output::json(&tokens.into_iter().map(Token::with_scope_object).collect::<Vec<_>>());
     }
     let mut table = Table::new(&["ID", "FOR", "CREATED", "LABEL"]);
     for token in tokens {

@@ -10,8 +10,8 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
+    answer::{Answer, ok},
     target::{InstallPath, Target},
-    views::{Answer, ok},
 };
 use crate::{
     app::{App, Shared},
@@ -21,8 +21,8 @@ use crate::{
         failure::{Code, Failure},
         front::call_options,
         openapi::Binary,
-        value::{Encoded, Raw},
     },
+    views::{Encoded, Raw},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {

@@ -7,8 +7,8 @@ use axum::{
     extract::{FromRequest, Request, State},
     http::header::CONTENT_TYPE,
 };
-use cubbyhole_rules::{Grants, Manifest, Timestamp, Version, limits::MANIFEST_BYTES};
-use cubbyhole_store as store;
+use cubbyhole_rules::{Grants, Manifest, Version, limits::MANIFEST_BYTES};
+use cubbyhole_store::{Extension, Removal};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OwnedSemaphorePermit;
 use tracing::info;
@@ -16,8 +16,8 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
+    answer::{Answer, Created, Removed, created, ok, removed},
     paging::{Page, Paging},
-    views::{Answer, Created, Removal, Removed, created, ok, removed},
 };
 use crate::{
     app::{App, Shared},
@@ -27,8 +27,9 @@ use crate::{
         failure::Failure,
         json,
         openapi::Binary,
-        value::{self, Raw},
+        value,
     },
+    views::Raw,
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
@@ -36,32 +37,6 @@ pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
         .routes(routes!(list_extensions, add_extension))
         .routes(routes!(get_extension, remove_extension))
         .routes(routes!(inspect))
-}
-
-/// One version of an extension.
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Extension {
-    /// With its extension point, if it has one.
-    name: String,
-    #[schema(value_type = String)]
-    version: Version,
-    /// The keys of `cubbyhole.toml`, with schemas inline.
-    #[schema(value_type = Object)]
-    manifest: Manifest,
-    /// The SHA-256 of its component, if it has one.
-    #[schema(required)]
-    digest: Option<String>,
-    size: u64,
-    #[schema(value_type = String, format = DateTime)]
-    added_at: Timestamp,
-}
-
-impl From<store::Extension> for Extension {
-    fn from(extension: store::Extension) -> Self {
-        let store::Extension { name, version, manifest, digest, size, added_at, .. } = extension;
-        Self { name, version, manifest, digest, size, added_at }
-    }
 }
 
 /// A manifest, a component, or both. This manifest replaces one inside the component.

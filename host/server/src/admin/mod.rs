@@ -1,5 +1,6 @@
 //! The admin listener: metrics, the operator's API and the console.
 
+mod answer;
 mod calls;
 mod extensions;
 mod installs;
@@ -14,7 +15,6 @@ mod tenants;
 mod tokens;
 mod transfer;
 mod upkeep;
-mod views;
 
 use std::sync::Arc;
 

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use axum::{Json, http::StatusCode, response::Response};
-use cubbyhole_rules::{Bound, Item, ObjectQuery};
+use cubbyhole_rules::{Bound, ObjectQuery};
 use serde::Deserialize;
 use utoipa::IntoParams;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
+    answer::{Answer, ok},
     paging::Page,
     target::{InstallPath, Target},
-    views::{Answer, Deleted, NewValue, Record, ok},
 };
 use crate::{
     app::App,
@@ -19,7 +19,9 @@ use crate::{
         conditions::{ConditionHeaders, Conditions, missing_as_not_found, tagged},
         extract::{Input, NoBody, NoQuery, Path, Query},
         failure::Failure,
+        value::NewValue,
     },
+    views::{Collection, Deleted, Record},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
@@ -71,14 +73,14 @@ async fn query_objects(
     query.limit = asked.limit;
     let query = target.data().read_operands(&kind, query).await?;
     let page = target.data().query_objects(&kind, &query).await?;
-    let view = |item: Item| Record::new(item.key, &item.stamp).value(item.value.as_deref(), false);
+    let view = |item| Record::listed(Collection::ObjectType(&kind), item, false, false);
     ok(Page { items: page.items.into_iter().map(view).collect(), next_cursor: page.cursor })
 }
 
 /// Create an object.
 #[utoipa::path(post, path = "/v1/installs/{id}/objects/{type}", tag = "objects",
     params(InstallPath, ("type" = String, Path)), request_body = NewValue,
-    responses((status = 201, description = "Its `key` is its new ID.", body = Record)))]
+    responses((status = 201, description = "Its `id` and its `key` are its new ID.", body = Record)))]
 async fn create_object(
     target: Target,
     _: NoQuery,
@@ -86,7 +88,8 @@ async fn create_object(
     Input(new): Input<NewValue>,
 ) -> Result<Response, Failure> {
     let (id, stamp) = target.data().create_object(&kind, new.value.get()).await?;
-    Ok(tagged(&stamp, (StatusCode::CREATED, Json(Record::new(id, &stamp)))))
+    let object = Record::written(Collection::ObjectType(&kind), id, &stamp);
+    Ok(tagged(&stamp, (StatusCode::CREATED, Json(object))))
 }
 
 fn no_such_object() -> Failure {
@@ -107,8 +110,8 @@ async fn get_object(
     Path((_install, kind, id)): Path<(String, String, String)>,
 ) -> Result<Response, Failure> {
     let found = target.data().object(&kind, &id).await?.ok_or_else(no_such_object)?;
-    let object = Record::new(id, &found.stamp).value(Some(&found.value), false);
-    conditions.answer(&found.stamp, Json(object))
+    let stamp = found.stamp;
+    conditions.answer(&stamp, Json(Record::found(Collection::ObjectType(&kind), id, found, false)))
 }
 
 /// Replace an object.
@@ -130,7 +133,7 @@ async fn update_object(
     let guard = conditions.guard(scope.object(&kind, &id)).await?.map_err(missing_as_not_found)?;
     let stamp = scope.update_object(&kind, &id, new.value.get(), guard).await?;
     let stamp = stamp.map_err(missing_as_not_found)?;
-    Ok(tagged(&stamp, Json(Record::new(id, &stamp))))
+    Ok(tagged(&stamp, Json(Record::written(Collection::ObjectType(&kind), id, &stamp))))
 }
 
 /// Delete an object.

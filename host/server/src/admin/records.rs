@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use axum::{Json, response::Response};
-use cubbyhole_rules::{Conflict, Expiry, Item, ListQuery, Put};
-use serde::{Deserialize, Serialize};
+use cubbyhole_rules::{Conflict, Expiry, ListQuery, Put};
+use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
+    answer::{Answer, ok},
     paging::Page,
     target::{InstallPath, Target},
-    views::{Answer, Deleted, Record, ok},
 };
 use crate::{
     app::App,
@@ -20,8 +20,9 @@ use crate::{
         extract::{Input, NoBody, Query},
         failure::Failure,
         json::present,
-        value::{self, Encoded, Raw},
+        value,
     },
+    views::{Collection, Deleted, DeletedCount, Encoded, Raw, Record},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
@@ -76,10 +77,8 @@ async fn list_records(target: Target, Query(asked): Query<RecordsQuery>) -> Answ
     query.cursor = asked.cursor;
     query.limit = asked.limit;
     let page = target.data().list(&asked.namespace, &query).await?;
-    let view = |item: Item| {
-        let record = Record::new(item.key, &item.stamp).value(item.value.as_deref(), asked.text);
-        if asked.include_metadata { record.metadata(item.metadata, asked.text) } else { record }
-    };
+    let collection = Collection::Namespace(&asked.namespace);
+    let view = |item| Record::listed(collection, item, asked.include_metadata, asked.text);
     ok(Page { items: page.items.into_iter().map(view).collect(), next_cursor: page.cursor })
 }
 
@@ -92,11 +91,6 @@ struct PrefixQuery {
     /// An empty one matches every key.
     #[param(example = "draft:")]
     prefix: String,
-}
-
-#[derive(Serialize, ToSchema)]
-struct DeletedCount {
-    deleted: u64,
 }
 
 /// Delete every record whose key starts with a prefix.
@@ -142,10 +136,9 @@ async fn get_record(
 ) -> Result<Response, Failure> {
     let found = target.data().get(&at.namespace, &at.key).await?;
     let found = found.ok_or_else(|| Failure::not_found(Conflict::Missing.to_string()))?;
-    let record = Record::new(at.key, &found.stamp)
-        .value(Some(&found.value), at.text)
-        .metadata(found.metadata, at.text);
-    conditions.answer(&found.stamp, Json(record))
+    let stamp = found.stamp;
+    let record = Record::found(Collection::Namespace(&at.namespace), at.key, found, at.text);
+    conditions.answer(&stamp, Json(record))
 }
 
 /// Give one of `value`, `valueText` and `valueBase64`.
@@ -202,7 +195,7 @@ async fn put_record(
     let put = write.into_put()?;
     let guard = conditions.guard(scope.get(&at.namespace, &at.key)).await??;
     let stamp = scope.put(&at.namespace, &at.key, put, guard).await??;
-    Ok(tagged(&stamp, Json(Record::new(at.key, &stamp))))
+    Ok(tagged(&stamp, Json(Record::written(Collection::Namespace(&at.namespace), at.key, &stamp))))
 }
 
 /// Delete a record.

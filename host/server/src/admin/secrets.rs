@@ -3,31 +3,26 @@
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
+    answer::{Answer, ok},
     paging::Page,
     target::{InstallPath, Target},
-    views::{Answer, Deleted, ok},
 };
 use crate::{
     app::App,
     http::{
         extract::{Input, NoBody, NoQuery, Path},
         failure::Failure,
-        value::Encoded,
     },
+    views::{Deleted, Encoded, SecretName},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
     OpenApiRouter::new().routes(routes!(list_secrets)).routes(routes!(set_secret, delete_secret))
-}
-
-#[derive(Serialize, ToSchema)]
-struct SecretName {
-    name: String,
 }
 
 /// Give one of the two.

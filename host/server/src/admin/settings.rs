@@ -3,51 +3,32 @@
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use serde::Serialize;
-use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
+    answer::{Answer, ok},
     paging::Page,
     target::{InstallPath, Target},
-    views::{Answer, Deleted, NewValue, ok},
 };
 use crate::{
     app::App,
     http::{
         extract::{Input, NoBody, NoQuery, Path},
         failure::Failure,
-        value::{self, Raw},
+        value::NewValue,
     },
+    views::{Deleted, Setting},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
     OpenApiRouter::new().routes(routes!(list_settings)).routes(routes!(set_setting, delete_setting))
 }
 
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Setting {
-    name: String,
-    /// What was set, or else the default, or else null.
-    #[schema(value_type = Value)]
-    value: Raw,
-    /// The value's JSON text, or null if it has none.
-    #[schema(required)]
-    value_text: Option<String>,
-    is_set: bool,
-}
-
 /// List an install's settings, with their values in force.
 #[utoipa::path(get, path = "/v1/installs/{id}/settings", tag = "settings", params(InstallPath),
     responses((status = 200, description = "All of them.", body = Page<Setting>)))]
 async fn list_settings(target: Target) -> Answer<Page<Setting>> {
-    ok(Page::whole(target.data().settings().await?.into_iter().map(|setting| Setting {
-        name: setting.name,
-        value: value::or_null(setting.value.clone()),
-        value_text: setting.value,
-        is_set: setting.is_set,
-    })))
+    ok(Page::whole(target.data().settings().await?.into_iter().map(Setting::with_text)))
 }
 
 /// Set a setting.

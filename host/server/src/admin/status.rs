@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{Json, extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
-use cubbyhole_store as store;
+use cubbyhole_store::Totals;
 use serde::Serialize;
 use tokio::time::timeout;
 use utoipa::ToSchema;
@@ -36,7 +36,7 @@ pub(super) fn open_metrics() -> OpenApiRouter<Arc<App>> {
 }
 
 /// The runner's own counts matter most when the database is away, so they do not wait for it.
-async fn totals(app: &App) -> Option<store::Totals> {
+async fn totals(app: &App) -> Option<Totals> {
     timeout(TOTALS_TIME, app.store.totals()).await.ok()?.ok()
 }
 
@@ -66,23 +66,11 @@ struct Stats {
     totals: Option<Totals>,
 }
 
-/// What the whole database holds.
-#[derive(Serialize, ToSchema)]
-struct Totals {
-    tenants: u64,
-    installs: u64,
-    keys: u64,
-    bytes: u64,
-}
-
 /// What this runner has counted since it started.
 #[utoipa::path(get, path = "/v1/stats", tag = "status",
     responses((status = 200, description = "The counts.", body = Stats)))]
 async fn stats(State(app): Shared) -> Json<Stats> {
-    let totals = totals(&app).await.map(|totals| {
-        let store::Totals { tenants, installs, keys, bytes, .. } = totals;
-        Totals { tenants, installs, keys, bytes }
-    });
+    let totals = totals(&app).await;
     let metrics = &app.metrics;
     Json(Stats {
         uptime_seconds: metrics.started.elapsed().as_secs_f64(),

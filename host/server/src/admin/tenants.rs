@@ -3,17 +3,16 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use cubbyhole_rules::Timestamp;
-use cubbyhole_store as store;
-use serde::{Deserialize, Serialize};
+use cubbyhole_rules::Quota;
+use cubbyhole_store::{Removal, Tenant};
+use serde::Deserialize;
 use tracing::info;
 use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
-use uuid::Uuid;
 
 use super::{
+    answer::{Answer, Created, Removed, created, ok, removed},
     paging::{Page, Paging},
-    views::{Answer, Created, Quota, Removal, Removed, Usage, created, ok, removed},
 };
 use crate::{
     app::{App, Shared},
@@ -25,24 +24,6 @@ pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
         .routes(routes!(list_tenants, create_tenant))
         .routes(routes!(get_tenant, delete_tenant))
         .routes(routes!(set_tenant_quota))
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Tenant {
-    id: Uuid,
-    name: String,
-    #[schema(value_type = String, format = DateTime)]
-    created_at: Timestamp,
-    quota: Quota,
-    usage: Usage,
-}
-
-impl From<store::Tenant> for Tenant {
-    fn from(tenant: store::Tenant) -> Self {
-        let store::Tenant { id, name, created_at, quota, usage, .. } = tenant;
-        Self { id, name, created_at, quota: quota.into(), usage: usage.into() }
-    }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -113,5 +94,5 @@ async fn set_tenant_quota(
     Input(quota): Input<Quota>,
 ) -> Answer<Tenant> {
     let tenant = app.store.tenant(&tenant).await?;
-    ok(app.store.set_tenant_quota(tenant.id, quota.into()).await?)
+    ok(app.store.set_tenant_quota(tenant.id, quota).await?)
 }

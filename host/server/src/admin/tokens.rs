@@ -6,9 +6,7 @@ use axum::{
     extract::State,
     http::{HeaderMap, StatusCode},
 };
-use cubbyhole_rules::Timestamp;
-use cubbyhole_store::{self as store, TokenScope};
-use secrecy::ExposeSecret;
+use cubbyhole_store::TokenScope;
 use serde::{Deserialize, Serialize};
 use tracing::info;
 use utoipa::ToSchema;
@@ -16,8 +14,8 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use uuid::Uuid;
 
 use super::{
+    answer::{Answer, Created, created, ok},
     paging::{Page, Paging},
-    views::{Answer, Created, created, ok},
 };
 use crate::{
     app::{App, Shared},
@@ -26,6 +24,7 @@ use crate::{
         extract::{Input, NoBody, NoQuery, Path, Query},
         failure::Failure,
     },
+    views::{Reach, ScopeKind, Token},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
@@ -35,59 +34,6 @@ pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
 /// The one route that takes a token of any scope.
 pub(super) fn whoami_route() -> OpenApiRouter<Arc<App>> {
     OpenApiRouter::new().routes(routes!(whoami))
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-enum ScopeKind {
-    Operator,
-    Tenant,
-    Install,
-}
-
-/// What a token covers.
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Reach {
-    scope: ScopeKind,
-    #[schema(required)]
-    tenant_id: Option<Uuid>,
-    #[schema(required)]
-    install_id: Option<Uuid>,
-}
-
-impl From<TokenScope> for Reach {
-    fn from(scope: TokenScope) -> Self {
-        let (scope, tenant_id, install_id) = match scope {
-            TokenScope::Operator => (ScopeKind::Operator, None, None),
-            TokenScope::Tenant(id) => (ScopeKind::Tenant, Some(id), None),
-            TokenScope::Install(id) => (ScopeKind::Install, None, Some(id)),
-            // No route honours a scope that it does not know, so this one reaches nothing.
-            _ => (ScopeKind::Install, None, None),
-        };
-        Self { scope, tenant_id, install_id }
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Token {
-    id: Uuid,
-    #[serde(flatten)]
-    reach: Reach,
-    label: String,
-    #[schema(value_type = String, format = DateTime)]
-    created_at: Timestamp,
-    /// The token itself. Only the answer that creates it has it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    token: Option<String>,
-}
-
-impl From<store::Token> for Token {
-    fn from(token: store::Token) -> Self {
-        let store::Token { id, scope, label, created_at, .. } = token;
-        Self { id, reach: scope.into(), label, created_at, token: None }
-    }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -134,7 +80,7 @@ async fn create_token(
     };
     let (token, secret) = app.store.create_token(scope, &new.label).await?;
     info!(id = %token.id, scope = ?token.scope, "created a token");
-    created(Token { token: Some(secret.expose_secret().to_owned()), ..token.into() })
+    created(Token::from(token).revealing(&secret))
 }
 
 /// Revoke a token. Every runner refuses it within a second.

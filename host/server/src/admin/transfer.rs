@@ -8,16 +8,16 @@ use axum::{
     http::{HeaderMap, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
 };
-use cubbyhole_store::{self as store, ExportOptions, ImportOptions, SecretString};
+use cubbyhole_store::{ExportOptions, ImportOptions, Imported, SecretString, Seeded};
 use futures::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use tracing::{info, warn};
-use utoipa::{IntoParams, ToSchema};
+use utoipa::IntoParams;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
+    answer::{Answer, ok},
     target::{InstallPath, Target},
-    views::{Answer, ok},
 };
 use crate::{
     app::{App, Shared},
@@ -92,29 +92,6 @@ struct ImportQuery {
     as_is: bool,
 }
 
-#[derive(Serialize, ToSchema)]
-struct Imported {
-    records: u64,
-    objects: u64,
-    settings: u64,
-    secrets: u64,
-    /// Records left out, since their time had passed.
-    expired: u64,
-    misfits: Misfits,
-}
-
-/// Rows that `asIs` loaded though they no longer fit. Each counts under its first cause.
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Misfits {
-    /// Of a namespace or an object type that the manifest does not declare.
-    undeclared: u64,
-    /// Not matching their schema.
-    schema: u64,
-    over_limit: u64,
-    over_quota: u64,
-}
-
 /// Import an export into an install.
 #[utoipa::path(post, path = "/v1/installs/{id}/import", tag = "transfer",
     params(InstallPath, ImportQuery, ("Cubbyhole-Passphrase" = Option<String>, Header,
@@ -135,21 +112,10 @@ async fn import(
     options.as_is = query.as_is;
     options.passphrase = passphrase(request.headers())?;
     let file = spool(&app, request.into_body()).await?;
-    let store::Imported { records, objects, settings, secrets, expired, misfits, .. } =
-        app.store.import(target.id(), file, options).await?;
+    let imported = app.store.import(target.id(), file, options).await?;
+    let Imported { records, objects, settings, secrets, misfits, .. } = imported;
     info!(records, objects, settings, secrets, misfits = misfits.total(), "imported");
-    let store::Misfits { undeclared, schema, over_limit, over_quota, .. } = misfits;
-    let misfits = Misfits { undeclared, schema, over_limit, over_quota };
-    ok(Imported { records, objects, settings, secrets, expired, misfits })
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Seeded {
-    written: u64,
-    unchanged: u64,
-    /// Entries that someone has changed since they were seeded.
-    left_alone: u64,
+    ok(imported)
 }
 
 /// Load fixtures into an install. It is safe to repeat.
@@ -161,7 +127,5 @@ struct Seeded {
     ))]
 async fn seed(State(app): Shared, target: Target, _: NoQuery, body: Body) -> Answer<Seeded> {
     let file = spool(&app, body).await?;
-    let store::Seeded { written, unchanged, left_alone, .. } =
-        app.store.seed(target.id(), file).await?;
-    ok(Seeded { written, unchanged, left_alone })
+    ok(app.store.seed(target.id(), file).await?)
 }

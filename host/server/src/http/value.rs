@@ -1,39 +1,21 @@
-//! Stored bytes inside a JSON body.
+//! The bytes to store, out of the fields of a request.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use cubbyhole_rules::json;
-use serde_json::value::RawValue;
+use serde::Deserialize;
+use utoipa::ToSchema;
 
 use super::failure::Failure;
+use crate::views::{Encoded, Raw};
 
-/// JSON text that is passed on without being rewritten.
-pub(crate) type Raw = Box<RawValue>;
-
-/// Bytes in the one field that suits them. The other two are `None`.
-#[derive(Default)]
-pub(crate) struct Encoded {
-    pub(crate) json: Option<Raw>,
-    pub(crate) text: Option<String>,
-    pub(crate) base64: Option<String>,
+/// A setting's or an object's new value.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewValue {
+    #[schema(value_type = Value)]
+    pub(crate) value: Raw,
 }
 
 impl Encoded {
-    /// As JSON if the bytes parse, or else in base64.
-    pub(crate) fn new(bytes: &[u8]) -> Self {
-        match json::parse(bytes) {
-            Some(json) => Self { json: Some(json.to_owned()), ..Self::default() },
-            None => Self { base64: Some(STANDARD.encode(bytes)), ..Self::default() },
-        }
-    }
-
-    /// As a string if that is wanted and possible, for a client whose parser rounds numbers.
-    pub(crate) fn preferring_text(bytes: &[u8], as_text: bool) -> Self {
-        match str::from_utf8(bytes) {
-            Ok(text) if as_text => Self { text: Some(text.to_owned()), ..Self::default() },
-            _ => Self::new(bytes),
-        }
-    }
-
     /// The bytes of the one field that a request gave. `fields` lists those that it may give.
     pub(crate) fn decode(self, fields: &str) -> Result<Vec<u8>, Failure> {
         let message = match (self.json, self.text, self.base64) {
@@ -55,9 +37,4 @@ pub(crate) fn from_base64(field: &str, text: &str) -> Result<Vec<u8>, Failure> {
 
 pub(crate) fn into_text(json: Raw) -> String {
     Box::<str>::from(json).into()
-}
-
-/// Text that the store has checked to be JSON, or `null` for none.
-pub(crate) fn or_null(json: Option<String>) -> Raw {
-    json.and_then(|json| RawValue::from_string(json).ok()).unwrap_or_default()
 }

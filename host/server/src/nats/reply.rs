@@ -3,36 +3,43 @@
 use bytes::Bytes;
 use cubbyhole_rules::{Denial, Error, Record};
 use cubbyhole_store::AdminError;
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::http::value::Encoded;
+use crate::views::{Deleted, Encoded};
 
 pub(super) type Reply = Result<Bytes, Failure>;
+
+/// A reply that says `"success": true`, and then has the fields of `body`.
+fn success(body: impl Serialize) -> Bytes {
+    #[derive(Serialize)]
+    struct Success<T> {
+        success: bool,
+        #[serde(flatten)]
+        body: T,
+    }
+    // This fails only for a body that is not an object, and each one below is.
+    serde_json::to_vec(&Success { success: true, body }).unwrap_or_default().into()
+}
 
 pub(super) fn written() -> Bytes {
     Bytes::from_static(br#"{"success":true}"#)
 }
 
 pub(super) fn deleted(was_there: bool) -> Bytes {
-    Bytes::from_static(match was_there {
-        true => br#"{"success":true,"deleted":true}"#,
-        false => br#"{"success":true,"deleted":false}"#,
-    })
+    success(Deleted::from(was_there))
 }
 
+/// Plugins get a record's value alone, since they can use neither guards nor metadata.
 pub(super) fn found(record: Option<&Record>) -> Bytes {
-    const EXISTS: &str = r#"{"success":true,"exists":true,"#;
-    let Some(record) = record else {
-        return Bytes::from_static(br#"{"success":true,"exists":false}"#);
-    };
-    match Encoded::new(&record.value) {
-        Encoded { json: Some(json), .. } => {
-            [EXISTS, r#""value":"#, json.get(), "}"].concat().into()
-        }
-        Encoded { base64, .. } => {
-            [EXISTS, r#""valueBase64":""#, &base64.unwrap_or_default(), r#""}"#].concat().into()
-        }
+    #[derive(Serialize)]
+    struct Found {
+        exists: bool,
+        #[serde(flatten)]
+        value: Option<Encoded>,
     }
+    let value = record.map(|record| Encoded::new(&record.value));
+    success(Found { exists: value.is_some(), value })
 }
 
 /// The reply to a list, which grows only as far as the server's largest message.

@@ -12,16 +12,17 @@ use cubbyhole_store::Scope;
 
 use super::wire::{
     BulkItem, BulkPutAnswer, BulkPutRequest, DeleteRequest, GetRequest, ListAnswer, ListRequest,
-    PutRequest, Record, Written,
+    PutRequest, Written,
 };
 use crate::{
     http::{
         conditions::{Conditions, missing_as_not_found, revision_guard, tagged},
         failure::Failure,
         json::Members,
-        value::{self, Encoded, Raw},
+        value,
     },
     offload,
+    views::{Collection, Encoded, PublicRecord, Raw, Record},
 };
 
 // Clients of these operations rely on limits narrower than the store's.
@@ -37,9 +38,9 @@ pub(super) async fn get(scope: &Scope, conditions: Conditions, request: GetReque
     let GetRequest { namespace, key } = request;
     let found = scope.get(&namespace, &key).await?;
     let found = found.ok_or_else(|| Failure::not_found(Conflict::Missing.to_string()))?;
-    let mut record = with_value(Record::new(namespace, key, &found.stamp), &found.value);
-    record.metadata = Some(value::or_null(found.metadata));
-    conditions.answer(&found.stamp, Json(record))
+    let stamp = found.stamp;
+    let record = Record::found(Collection::Namespace(&namespace), key, found, false);
+    conditions.answer(&stamp, Json(PublicRecord::from(record)))
 }
 
 pub(super) async fn put(scope: &Scope, conditions: Conditions, request: PutRequest) -> Answer {
@@ -48,7 +49,8 @@ pub(super) async fn put(scope: &Scope, conditions: Conditions, request: PutReque
     let (key, put) = read_item(item)?;
     let guard = conditions.guard(scope.get(&namespace, &key)).await??;
     let stamp = scope.put(&namespace, &key, put, guard).await??;
-    Ok(tagged(&stamp, Json(Record::new(namespace, key, &stamp))))
+    let record = Record::written(Collection::Namespace(&namespace), key, &stamp);
+    Ok(tagged(&stamp, Json(PublicRecord::from(record))))
 }
 
 pub(super) async fn delete(
@@ -85,14 +87,9 @@ pub(super) async fn list(scope: &Scope, request: ListRequest) -> Answer {
     let (namespace, with_metadata) = (request.namespace, query.include_metadata);
     let bytes = page.items.iter().map(size).sum();
     let write = move || {
-        let items = page.items.into_iter().map(|item| {
-            let mut record = Record::new(namespace.clone(), item.key, &item.stamp);
-            record.metadata = with_metadata.then(|| value::or_null(item.metadata));
-            match item.value {
-                Some(bytes) => with_value(record, &bytes),
-                None => record,
-            }
-        });
+        let collection = Collection::Namespace(&namespace);
+        let items = page.items.into_iter();
+        let items = items.map(|item| Record::listed(collection, item, with_metadata, false).into());
         Json(ListAnswer { items: items.collect(), next_cursor: page.cursor }).into_response()
     };
     Ok(offload::sized(scope.tenant_id(), bytes, write).await)
@@ -191,10 +188,4 @@ fn read_ttl(seconds: &str) -> Result<Expiry, Failure> {
             ),
         )),
     }
-}
-
-fn with_value(mut record: Record, bytes: &[u8]) -> Record {
-    let Encoded { json, base64, .. } = Encoded::new(bytes);
-    (record.value, record.value_base64) = (json, base64);
-    record
 }

@@ -15,7 +15,7 @@ use super::{
     operations::{self, Answer, BulkPut},
     wire::{
         BulkPutAnswer, BulkPutRequest, DeleteRequest, GetRequest, ListAnswer, ListRequest,
-        PutRequest, Record,
+        PutRequest,
     },
 };
 use crate::{
@@ -28,6 +28,7 @@ use crate::{
         json::{self, Members},
     },
     offload,
+    views::PublicRecord,
 };
 
 const OPERATIONS: [&str; 5] = ["put", "get", "list", "delete", "bulkPut"];
@@ -45,7 +46,7 @@ async fn read<T: Send + 'static>(
 #[utoipa::path(get, path = "/v1/installs/{id}/storage", tag = "storage",
     params(InstallPath, GetRequest, ConditionHeaders),
     responses(
-        (status = 200, description = "The record.", body = Record, headers(("ETag" = String))),
+        (status = 200, description = "The record.", body = PublicRecord, headers(("ETag" = String))),
         (status = 304, description = "It still has the etag in `If-None-Match`."),
         (status = 409, description = "`REVISION_MISMATCH`: a condition does not hold."),
     ))]
@@ -61,7 +62,7 @@ pub(super) async fn get(
 #[utoipa::path(put, path = "/v1/installs/{id}/storage", tag = "storage",
     params(InstallPath, ConditionHeaders), request_body = PutRequest,
     responses(
-        (status = 200, description = "It is durable.", body = Record, headers(("ETag" = String))),
+        (status = 200, description = "It is durable.", body = PublicRecord, headers(("ETag" = String))),
         (status = 409, description = "`REVISION_MISMATCH`: a guard does not hold."),
     ))]
 pub(super) async fn put(
@@ -216,7 +217,7 @@ struct RunnerAnswer;
 
 impl PartialSchema for RunnerAnswer {
     fn schema() -> RefOr<Schema> {
-        let names = [Record::name(), ListAnswer::name(), BulkPutAnswer::name()];
+        let names = [PublicRecord::name(), ListAnswer::name(), BulkPutAnswer::name()];
         let choices = names.into_iter().map(utoipa::openapi::Ref::from_schema_name);
         choices.fold(AnyOfBuilder::new(), AnyOfBuilder::item).into()
     }

@@ -1,10 +1,13 @@
 //! The bodies of the five storage operations. Clients depend on these names exactly.
 
-use cubbyhole_rules::{Stamp, Timestamp};
+use cubbyhole_rules::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::http::{json::present, value::Raw};
+use crate::{
+    http::json::present,
+    views::{PublicRecord, Raw},
+};
 
 #[derive(Deserialize, ToSchema, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -105,52 +108,11 @@ pub(super) struct ListRequest {
     pub(super) include_metadata: Option<bool>,
 }
 
-/// A record. Its value and metadata are there in a get, and in a list that asks for them.
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct Record {
-    namespace: String,
-    key: String,
-    revision: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Value)]
-    pub(super) value: Option<Raw>,
-    /// In place of a `value` that is not JSON.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
-    pub(super) value_base64: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<Object>)]
-    pub(super) metadata: Option<Raw>,
-    #[schema(value_type = Option<String>, format = DateTime, required)]
-    ttl_expires_at: Option<Timestamp>,
-    #[schema(value_type = String, format = DateTime)]
-    created_at: Timestamp,
-    #[schema(value_type = String, format = DateTime)]
-    updated_at: Timestamp,
-}
-
-impl Record {
-    pub(super) fn new(namespace: String, key: String, stamp: &Stamp) -> Self {
-        Self {
-            namespace,
-            key,
-            revision: stamp.revision,
-            value: None,
-            value_base64: None,
-            metadata: None,
-            ttl_expires_at: stamp.expires_at,
-            created_at: stamp.created_at,
-            updated_at: stamp.updated_at,
-        }
-    }
-}
-
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct ListAnswer {
     /// In the order of their keys' bytes. A filtered page can be empty before the end.
-    pub(super) items: Vec<Record>,
+    pub(super) items: Vec<PublicRecord>,
     /// Null on the last page.
     #[schema(required)]
     pub(super) next_cursor: Option<String>,

@@ -23,20 +23,25 @@ const COMPONENT_BYTES: usize = 512 * 1024 * 1024;
 
 /// One version of an extension. It never changes.
 #[derive(Debug, Clone, PartialEq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Extension {
     /// Its full name, with its extension point.
     pub name: String,
     /// Its version.
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub version: Version,
-    /// What it declares.
+    /// What it declares: the keys of `cubbyhole.toml`, with schemas inline.
+    #[cfg_attr(feature = "openapi", schema(value_type = Object))]
     pub manifest: Manifest,
     /// The SHA-256 of its component, in hex. With none, its code runs elsewhere.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub digest: Option<String>,
     /// Its component's bytes.
     pub size: u64,
     /// When it was added.
+    #[cfg_attr(feature = "openapi", schema(value_type = String, format = DateTime))]
     pub added_at: Timestamp,
 }
 

@@ -26,6 +26,7 @@ const COLUMNS: &str = "tenant_id, install_id, generation, epoch, usage, tenant_n
 
 /// One version of an extension, for one tenant.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Install {
@@ -40,16 +41,20 @@ pub struct Install {
     /// Its extension's full name.
     pub extension: String,
     /// Its extension's version.
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub version: Version,
-    /// Whether it can be used.
+    /// Whether it can be used: `active` or `archived`.
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub state: InstallState,
-    /// What made it.
+    /// What made it: `operator`, `run` or `bridge`.
+    #[cfg_attr(feature = "openapi", schema(value_type = String))]
     pub origin: Origin,
     /// What the operator gave it.
     pub config: InstallConfig,
     /// What it holds, with expired rows until they are swept, and the quotas in force.
     pub usage: Allowance,
     /// When it was installed.
+    #[cfg_attr(feature = "openapi", schema(value_type = String, format = DateTime))]
     pub created_at: Timestamp,
 }
 
@@ -96,22 +101,30 @@ impl Origin {
 
 /// What the operator gives an install.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct InstallConfig {
     /// The capabilities that it has, out of those that its manifest asks for.
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<String>, required))]
     pub grants: Grants,
     /// Its quotas.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub quota: Quota,
     /// Quotas on its namespaces.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub namespace_quotas: BTreeMap<String, Quota>,
     /// Operations a second, on each runner.
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<u32>, required))]
     pub rate_limit: Option<NonZeroU32>,
     /// Whether its HTTP handler answers without a token.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub public: bool,
     /// A host name of its own, for its HTTP handler.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub host: Option<String>,
     /// Whether its outbound requests may reach private addresses.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub allow_private_network: bool,
 }
 

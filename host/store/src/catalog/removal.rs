@@ -13,6 +13,7 @@ use crate::{
 
 /// What a hard removal took away.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Removal {
     /// The installs that were removed.

@@ -17,6 +17,7 @@ const SELECT: &str = "SELECT tenant_id, name, created_at FROM cubbyhole.tenants"
 
 /// A customer of the platform, who owns installs.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Tenant {
@@ -25,6 +26,7 @@ pub struct Tenant {
     /// Its unique name.
     pub name: String,
     /// When it was created.
+    #[cfg_attr(feature = "openapi", schema(value_type = String, format = DateTime))]
     pub created_at: Timestamp,
     /// The quotas that the operator set.
     pub quota: Quota,
@@ -34,6 +36,7 @@ pub struct Tenant {
 
 /// The size of the whole store.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Totals {
     /// Tenants.

@@ -7,16 +7,17 @@ mod expiry;
 mod job;
 mod leftovers;
 mod pace;
+mod report;
 mod teardown;
 
 use std::time::{Duration, Instant};
 
-use serde::{Serialize, Serializer};
 use uuid::Uuid;
 
 pub use backlog::Backlog;
 pub(crate) use expiry::reclaim;
 pub(crate) use job::Job;
+pub use report::Swept;
 pub(crate) use teardown::{STALE_READ_MARGIN, after_stale_reads};
 
 use crate::{
@@ -27,24 +28,6 @@ use crate::{
 
 /// How often a runner should call [`Store::sweep`].
 pub const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
-
-/// What a sweep deleted.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct Swept {
-    /// Expired records.
-    pub expired: u64,
-    /// Rows that a removal, an upgrade or an import had left.
-    pub torn_down: u64,
-    /// How long it took.
-    #[serde(rename = "seconds", serialize_with = "seconds")]
-    pub took: Duration,
-}
-
-fn seconds<S: Serializer>(took: &Duration, out: S) -> Result<S::Ok, S::Error> {
-    out.serialize_f64(took.as_secs_f64())
-}
 
 impl Store {
     /// Deletes expired records, and finishes teardowns that were cut short.

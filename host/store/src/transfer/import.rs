@@ -42,6 +42,7 @@ pub struct ImportOptions {
 
 /// What an import brought in.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Imported {
     /// Records.

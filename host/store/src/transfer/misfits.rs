@@ -6,6 +6,7 @@ use serde::Serialize;
 /// The rows that an [import as is](super::ImportOptions::as_is) loaded though they no longer fit.
 /// Each counts once, under the first of these causes that it has.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Misfits {

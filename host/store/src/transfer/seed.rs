@@ -26,6 +26,7 @@ const LINES_AT_ONCE: usize = 128;
 
 /// What a seed did.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Seeded {

@@ -1,19 +1,20 @@
 //! Installs: their life cycle and their configuration.
 
-mod wire;
+mod requests;
 
 use std::sync::Arc;
 
 use axum::extract::State;
-use cubbyhole_store::{InstallFilter, InstallOptions, Origin};
+use cubbyhole_rules::UsageReport;
+use cubbyhole_store::{Install, InstallFilter, InstallOptions, Origin, Removal};
 use tracing::{info, warn};
 use utoipa_axum::{router::OpenApiRouter, routes};
-use wire::{ConfigChange, Install, InstallQuery, InstallUsage, NewInstall, Upgrade};
 
+use self::requests::{ConfigChange, InstallQuery, NewInstall, Upgrade};
 use super::{
+    answer::{Answer, Created, Removed, created, ok, removed},
     paging::{Page, Paging},
     target::{InstallPath, Target},
-    views::{Answer, Created, Removal, Removed, created, ok, removed},
 };
 use crate::{
     app::{App, Shared},
@@ -144,7 +145,7 @@ async fn restore(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> A
 
 /// Show what an install and each of its namespaces hold.
 #[utoipa::path(get, path = "/v1/installs/{id}/usage", tag = "installs", params(InstallPath),
-    responses((status = 200, description = "Usage, beside the quotas.", body = InstallUsage)))]
-async fn usage(target: Target) -> Answer<InstallUsage> {
+    responses((status = 200, description = "Usage, beside the quotas.", body = UsageReport)))]
+async fn usage(target: Target) -> Answer<UsageReport> {
     ok(target.data().usage().await?)
 }

@@ -1,82 +1,13 @@
-//! The bodies of the routes about installs.
+//! What the routes about installs take.
 
 use std::{collections::BTreeMap, num::NonZeroU32};
 
-use cubbyhole_rules::{Grants, Timestamp, UsageReport, Version};
-use cubbyhole_store::{self as store, InstallState, Origin};
-use serde::{Deserialize, Serialize};
+use cubbyhole_rules::{Grants, Quota, Version};
+use cubbyhole_store as store;
+use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
-use uuid::Uuid;
 
-use crate::{
-    admin::views::{Quota, Usage},
-    http::json::present,
-};
-
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct Install {
-    id: Uuid,
-    tenant_id: Uuid,
-    tenant: String,
-    name: String,
-    extension: String,
-    #[schema(value_type = String)]
-    version: Version,
-    /// `active` or `archived`.
-    #[schema(value_type = String)]
-    state: InstallState,
-    /// What made it: `operator`, `run` or `bridge`.
-    #[schema(value_type = String)]
-    origin: Origin,
-    config: InstallConfig,
-    usage: Usage,
-    #[schema(value_type = String, format = DateTime)]
-    created_at: Timestamp,
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct InstallConfig {
-    #[schema(value_type = Vec<String>)]
-    grants: Grants,
-    quota: Quota,
-    namespace_quotas: BTreeMap<String, Quota>,
-    #[schema(value_type = Option<u32>, required)]
-    rate_limit: Option<NonZeroU32>,
-    public: bool,
-    #[schema(required)]
-    host: Option<String>,
-    allow_private_network: bool,
-}
-
-impl From<store::Install> for Install {
-    fn from(install: store::Install) -> Self {
-        let config = install.config;
-        let namespace_quotas = config.namespace_quotas.into_iter();
-        Self {
-            id: install.id,
-            tenant_id: install.tenant_id,
-            tenant: install.tenant,
-            name: install.name,
-            extension: install.extension,
-            version: install.version,
-            state: install.state,
-            origin: install.origin,
-            config: InstallConfig {
-                grants: config.grants,
-                quota: config.quota.into(),
-                namespace_quotas: namespace_quotas.map(|(name, of)| (name, of.into())).collect(),
-                rate_limit: config.rate_limit,
-                public: config.public,
-                host: config.host,
-                allow_private_network: config.allow_private_network,
-            },
-            usage: install.usage.into(),
-            created_at: install.created_at,
-        }
-    }
-}
+use crate::http::json::present;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -140,12 +71,9 @@ impl ConfigChange {
                 *field = value;
             }
         }
-        let namespace_quotas = self
-            .namespace_quotas
-            .map(|quotas| quotas.into_iter().map(|(name, quota)| (name, quota.into())).collect());
         set(&mut config.grants, self.grants);
-        set(&mut config.quota, self.quota.map(Into::into));
-        set(&mut config.namespace_quotas, namespace_quotas);
+        set(&mut config.quota, self.quota);
+        set(&mut config.namespace_quotas, self.namespace_quotas);
         set(&mut config.rate_limit, self.rate_limit);
         set(&mut config.public, self.public);
         set(&mut config.host, self.host);
@@ -180,19 +108,5 @@ impl From<Upgrade> for store::UpgradeOptions {
         options.accept_all = upgrade.accept_all;
         options.drop_data = upgrade.drop_data;
         options
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-pub(super) struct InstallUsage {
-    /// Records, objects, settings and secrets together.
-    install: Usage,
-    namespaces: BTreeMap<String, Usage>,
-}
-
-impl From<UsageReport> for InstallUsage {
-    fn from(report: UsageReport) -> Self {
-        let namespaces = report.namespaces.into_iter().map(|(name, usage)| (name, usage.into()));
-        Self { install: report.install.into(), namespaces: namespaces.collect() }
     }
 }
