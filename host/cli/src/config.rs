@@ -16,9 +16,8 @@ use clap::{
 use cubbyhole_rules::text;
 use toml::de::{DeTable, DeValue};
 
-use crate::{input, output};
+use crate::{global::CONFIG_VARIABLE, input, output};
 
-pub const VARIABLE: &str = "CUBBYHOLE_CONFIG";
 const FILE_BYTES: usize = 1024 * 1024;
 
 /// The file that `--config` or its variable names. It is needed before clap reads the rest.
@@ -32,7 +31,7 @@ pub fn named_in(arguments: &[OsString]) -> Option<PathBuf> {
             return Some(path.into());
         }
     }
-    env::var_os(VARIABLE).map(PathBuf::from)
+    env::var_os(CONFIG_VARIABLE).map(PathBuf::from)
 }
 
 /// Makes the file's values the defaults of `command`'s options.
@@ -58,7 +57,7 @@ struct Fault {
 }
 
 fn key_of(option: &Arg) -> Option<String> {
-    let variable = option.get_env()?.to_str().filter(|variable| *variable != VARIABLE)?;
+    let variable = option.get_env()?.to_str().filter(|variable| *variable != CONFIG_VARIABLE)?;
     Some(variable.strip_prefix("CUBBYHOLE_")?.to_lowercase())
 }
 
@@ -212,7 +211,7 @@ mod tests {
     use clap::CommandFactory;
 
     use super::*;
-    use crate::args::Cli;
+    use crate::commands::Cli;
 
     fn defaults(source: &str) -> Result<Vec<String>, String> {
         let pairs = read(source, Path::new("/etc/cubbyhole"), &options_of(&Cli::command()));

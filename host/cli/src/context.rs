@@ -9,13 +9,15 @@ use std::{
 
 use anyhow::{Context as _, Result, anyhow};
 use cubbyhole_rules::{Denial, Error};
-use cubbyhole_store::{AdminError, Install, MasterKey, Scope, Store, StoreOptions, Tenant, Window};
+use cubbyhole_store::{
+    AdminError, Install, InstallFilter, MasterKey, Scope, Store, StoreOptions, Tenant, Uuid, Window,
+};
 use serde::Serialize;
 use tokio::sync::OnceCell;
 
 use crate::{
-    args::Global,
     failure::{hinted, if_missing, usage},
+    global::Global,
     output, redact,
 };
 
@@ -128,6 +130,19 @@ impl Context {
     pub async fn install(&self, id_or_path: &str) -> Result<Install> {
         let hint = "an install is its ID or tenant/name; `cubbyhole installs` shows them";
         self.store().await?.find_install(id_or_path).await.map_err(if_missing(hint))
+    }
+
+    /// All installs, or those of one tenant or one extension.
+    pub async fn installs(
+        &self,
+        tenant: Option<Uuid>,
+        extension: Option<String>,
+    ) -> Result<Vec<Install>> {
+        let store = self.store().await?;
+        let mut filter = InstallFilter::default();
+        filter.tenant = tenant;
+        filter.extension = extension;
+        all(async |window| store.installs(&filter, window).await, Install::path).await
     }
 
     /// The install as its own code sees it.

@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use clap::ValueEnum;
 use cubbyhole_rules::text::printable;
 use tracing::{Subscriber, level_filters::LevelFilter};
 use tracing_subscriber::{
@@ -14,10 +15,13 @@ use tracing_subscriber::{
     registry::LookupSpan,
 };
 
-use crate::{
-    args::{Global, LogFormat},
-    output, redact,
-};
+use crate::{output, redact};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
 
 /// Checks `--log`. A bare level is Cubbyhole's and the guests': at `debug`, the libraries
 /// would write out whole messages and every compiled instruction.
@@ -38,12 +42,12 @@ pub fn parse_filter(text: &str) -> Result<String, String> {
     Ok(filter)
 }
 
-pub fn start(global: &Global, default: &str) -> Result<()> {
-    let filter = match &global.log {
-        Some(filter) => filter.clone(),
+/// Starts the log, with the filter that [`parse_filter`] gave, or else at the `default` level.
+pub fn start(filter: Option<&str>, default: &str, format: LogFormat) -> Result<()> {
+    let filter = match filter {
+        Some(filter) => filter.to_owned(),
         None => parse_filter(default).map_err(|error| anyhow!(error))?,
     };
-    let format = global.log_format;
     let log = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_new(filter)?)
         .with_ansi(false)

@@ -4,9 +4,11 @@ mod args;
 mod author;
 mod commands;
 mod config;
+mod consent;
 mod context;
 mod dashes;
 mod failure;
+mod global;
 mod guest;
 mod input;
 mod logging;
@@ -34,7 +36,7 @@ fn main() -> ExitCode {
 
 fn run() -> Result<()> {
     let cli = args::parse()?;
-    logging::start(&cli.global, cli.command.default_log())?;
+    logging::start(cli.global.log.as_deref(), cli.command.default_log(), cli.global.log_format)?;
     let threads = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let outcome = threads.block_on(async {
         let context = Context::new(cli.global);

@@ -1,6 +1,9 @@
-//! Times, sizes and counts, as people type and read them.
+//! Times, sizes, counts and addresses, as people type and read them.
 
-use std::time::Duration;
+use std::{
+    net::{Ipv4Addr, SocketAddr, ToSocketAddrs},
+    time::Duration,
+};
 
 use cubbyhole_rules::{Amount, Timestamp};
 use indicatif::{BinaryBytes, HumanCount};
@@ -55,6 +58,16 @@ pub fn parse_time_or_zero(text: &str) -> Result<Duration, String> {
 pub fn parse_time(text: &str) -> Result<Duration, String> {
     let time = Some(parse_time_or_zero(text)?).filter(|time| !time.is_zero());
     time.ok_or_else(|| "the time must be above zero".to_owned())
+}
+
+/// `HOST:PORT`, or a bare port on loopback.
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    if let Ok(port) = text.parse() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "give a port, or an address such as 127.0.0.1:8080 or [::]:8080".to_owned())
 }
 
 pub fn size(bytes: u64) -> String {

@@ -27,6 +27,8 @@
 mod admin;
 mod app;
 mod console;
+mod error;
+mod failure;
 mod http;
 mod metrics;
 mod nats;
@@ -41,8 +43,9 @@ mod sweeper;
 #[doc(hidden)]
 pub mod views;
 
+pub use error::ServerError;
 pub use metrics::Metrics;
 pub use nats::{NatsError, NatsOptions};
 pub use options::{ServerLimits, ServerOptions};
 pub use preview::Preview;
-pub use server::{Server, ServerError};
+pub use server::Server;

@@ -9,12 +9,13 @@ use cubbyhole_store::Scope;
 
 use crate::{
     Metrics, ServerError, ServerLimits,
+    failure::Failure,
     http::{
         capacity::{Capacity, file_limit},
-        failure::Failure,
-        front::{Door, Front, Serve},
+        front::{Front, Serve},
         listener::Listener,
     },
+    metrics::Door,
     public::component,
     shutdown::Shutdown,
 };

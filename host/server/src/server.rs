@@ -1,4 +1,4 @@
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc};
 
 use cubbyhole_runtime::Runtime;
 use cubbyhole_store::{Store, Window};
@@ -7,15 +7,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::{
-    Metrics, NatsError, ServerOptions, admin,
-    app::App,
+    Metrics, ServerError, ServerOptions, admin,
+    app::{Admission, App, DatabaseProbe, RunnerToken, TenantIds},
     http::{
-        admission::Admission,
-        auth::RunnerToken,
         capacity::{Capacity, file_limit},
         front::Front,
-        health::DatabaseProbe,
-        installs::TenantIds,
         listener::Listener,
         proxy::Proxies,
     },
@@ -26,27 +22,6 @@ use crate::{
 };
 
 const UPLOADS_AT_ONCE: usize = 4;
-
-/// Why a server could not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum ServerError {
-    /// An address is taken, or is not this machine's.
-    #[error("cannot listen on {address}: {cause}")]
-    #[non_exhaustive]
-    Listen {
-        /// The address.
-        address: SocketAddr,
-        /// What the operating system said.
-        cause: io::Error,
-    },
-    /// An option has a value with which nothing could be served.
-    #[error("{0}")]
-    Options(String),
-    /// The NATS bridge's options are wrong.
-    #[error(transparent)]
-    Nats(#[from] NatsError),
-}
 
 /// Both HTTP listeners, the sweeper and the NATS bridge, over one store and one runtime.
 pub struct Server {

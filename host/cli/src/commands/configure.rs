@@ -3,9 +3,9 @@
 use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser};
 use cubbyhole_rules::Capability;
-use cubbyhole_store::{Install, InstallConfig};
+use cubbyhole_store::{Install, InstallConfig, InstallState};
 
-use super::{Target, install, listed};
+use super::{Target, listed};
 use crate::{context::Context, failure::usage, output, table::Table, units};
 
 #[derive(Args)]
@@ -97,7 +97,7 @@ pub async fn show(context: &Context, headline: &str, install: &Install) -> Resul
     let mut table = Table::default();
     table.field("id", install.id);
     table.field("extension", format!("{}@{}", install.extension, install.version));
-    table.field("state", install::state(install));
+    table.field("state", state(install));
     table.field("granted", listed(&config.grants));
     if config.grants != manifest.capabilities {
         table.field("denied", listed(manifest.capabilities.difference(&config.grants)));
@@ -123,4 +123,8 @@ pub async fn show(context: &Context, headline: &str, install: &Install) -> Resul
     }
     output::line(headline)?;
     table.print()
+}
+
+pub fn state(install: &Install) -> &'static str {
+    if install.state == InstallState::Archived { "archived" } else { "active" }
 }

@@ -5,12 +5,12 @@ use clap::{ArgGroup, Args, Subcommand};
 use cubbyhole_rules::Manifest;
 use cubbyhole_store::{AdminError, Extension};
 
-use super::{install, listed, report_removal};
+use super::{listed, removal};
 use crate::{
+    consent::Consent,
     context::{Context, all},
     failure::{hinted, if_missing, usage},
     guest::{ComponentFile, GuestLimits},
-    input::Consent,
     output,
     table::Table,
     units,
@@ -62,15 +62,15 @@ impl Command {
                 let store = context.store().await?;
                 let name =
                     store.extension(&name, None).await.map_err(if_missing(WHERE_TO_LOOK))?.name;
-                let installs = install::matching(context, None, Some(name.clone())).await?;
+                let installs = context.installs(None, Some(name.clone())).await?;
                 let what = format!("extension {name}");
                 consent.require(
                     context,
-                    &install::what_goes(&format!("every version of {what}"), &installs),
+                    &removal::describe(&format!("every version of {what}"), &installs),
                 )?;
                 let reported =
-                    report_removal(context, &what, &store.remove_extension(&name).await?);
-                install::remind_of_nats(&installs);
+                    removal::report(context, &what, &store.remove_extension(&name).await?);
+                removal::remind_of_nats(&installs);
                 reported
             }
         }

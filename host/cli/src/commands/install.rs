@@ -3,22 +3,17 @@
 use anyhow::Result;
 use clap::Args;
 use cubbyhole_rules::{Capability, Version};
-use cubbyhole_store::{
-    Install, InstallFilter, InstallOptions, InstallState, Origin, UpgradeOptions, Uuid,
-};
+use cubbyhole_store::{InstallOptions, UpgradeOptions};
 
-use super::{Target, configure, extension::WHERE_TO_LOOK, listed, report_removal};
+use super::{Target, configure, extension::WHERE_TO_LOOK, listed, removal};
 use crate::{
-    context::{Context, all},
+    consent::Consent,
+    context::Context,
     failure::{if_missing, if_unconfirmed},
-    input::Consent,
     output,
     table::Table,
     units,
 };
-
-/// The installs that a question about a removal names one by one.
-const NAMED_INSTALLS: usize = 10;
 
 #[derive(Args)]
 pub struct Add {
@@ -78,7 +73,7 @@ impl List {
             Some(name) => Some(context.tenant(name).await?.id),
             None => None,
         };
-        let installs = matching(context, tenant, self.extension).await?;
+        let installs = context.installs(tenant, self.extension).await?;
         if context.global.json {
             return output::json(&installs);
         }
@@ -88,7 +83,7 @@ impl List {
             table.row([
                 install.path(),
                 format!("{}@{}", install.extension, install.version),
-                state(&install).to_owned(),
+                configure::state(&install).to_owned(),
                 listed(&install.config.grants),
                 units::number(install.usage.used.keys),
                 units::size(install.usage.used.bytes),
@@ -185,8 +180,8 @@ impl Uninstall {
              secrets."
             ),
         )?;
-        let removal = context.store().await?.uninstall(install.id).await?;
-        let reported = report_removal(context, &path, &removal);
+        let removed = context.store().await?.uninstall(install.id).await?;
+        let reported = removal::report(context, &path, &removed);
         // Any install can be reached over NATS, and only `serve` knows the bridge's tenant.
         output::hint(format!(
             "if a plugin reached it over NATS, revoke that plugin's permission for `db.kv.{}.>`; \
@@ -194,41 +189,5 @@ impl Uninstall {
             install.name
         ));
         reported
-    }
-}
-
-pub async fn matching(
-    context: &Context,
-    tenant: Option<Uuid>,
-    extension: Option<String>,
-) -> Result<Vec<Install>> {
-    let store = context.store().await?;
-    let mut filter = InstallFilter::default();
-    filter.tenant = tenant;
-    filter.extension = extension;
-    all(async |window| store.installs(&filter, window).await, Install::path).await
-}
-
-pub fn state(install: &Install) -> &'static str {
-    if install.state == InstallState::Archived { "archived" } else { "active" }
-}
-
-/// Says what a removal of `what` takes with it.
-pub fn what_goes(what: &str, installs: &[Install]) -> String {
-    let count = units::count(installs.len() as u64, "install");
-    let used = units::amount(installs.iter().map(|install| install.usage.used).sum());
-    let mut text = format!("This deletes {what}, with {count} and {used} of data.");
-    for install in installs.iter().take(NAMED_INSTALLS) {
-        text += &format!("\n  {}: {}", install.path(), units::amount(install.usage.used));
-    }
-    if installs.len() > NAMED_INSTALLS {
-        text += &format!("\n  and {} more", installs.len() - NAMED_INSTALLS);
-    }
-    text
-}
-
-pub fn remind_of_nats(removed: &[Install]) {
-    if removed.iter().any(|install| install.origin == Origin::Bridge) {
-        output::hint("revoke the NATS permissions of the plugins that used these installs");
     }
 }

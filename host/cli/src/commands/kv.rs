@@ -10,8 +10,9 @@ use super::{
     report_deletion,
 };
 use crate::{
+    consent::Consent,
     context::Context,
-    input::{self, Consent, Value},
+    input::{self, Value},
     units,
 };
 

@@ -11,6 +11,7 @@ mod listing;
 mod objects;
 mod quota;
 mod record;
+mod removal;
 mod run;
 mod secrets;
 mod serve;
@@ -21,13 +22,30 @@ mod transfer;
 
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
-use clap::{CommandFactory, Subcommand};
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 use cubbyhole_server::views::Deleted;
-use cubbyhole_store::Removal;
 
-use crate::{args::Cli, author, context::Context, failure::hinted, units};
+use crate::{author, context::Context, global::Global};
+
+const AFTER_HELP: &str = "\
+Start here:
+  cubbyhole demo                  see an extension keep its state
+  cubbyhole new hello             write your own
+  cubbyhole run hello FUNCTION    build it and call it
+
+INSTALL is an install's ID, or tenant/name. Exit codes: 0 done, 1 failed, 2 wrong call.";
+
+/// A WebAssembly host that gives every installed extension its own durable storage
+#[derive(Parser)]
+#[command(name = "cubbyhole", version, after_help = AFTER_HELP, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub global: Global,
+}
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -166,19 +184,6 @@ fn completions(context: &Context, shell: Shell) -> Result<()> {
     let script = String::from_utf8(script)?;
     let result = serde_json::json!({ "shell": shell.to_string(), "script": script });
     context.report(&result, script.trim_end())
-}
-
-/// Fails if rows are left, so that no script takes the data for gone.
-fn report_removal(context: &Context, what: &str, removal: &Removal) -> Result<()> {
-    context
-        .report(removal, format!("Removed {what}, freeing {}.", units::amount(removal.freed)))?;
-    if removal.finished {
-        return Ok(());
-    }
-    let error = anyhow!("the removal stands, but the database did not delete all of its rows");
-    let hint = "`cubbyhole sweep --log warn` goes on, and shows the cause if it fails too; \
-                `cubbyhole serve` keeps trying";
-    Err(hinted(error, hint))
 }
 
 /// Reports a delete that succeeds whether or not there was something to delete.

@@ -29,7 +29,7 @@ use crate::{
     guest::{self, CallInput, ComponentFile, GuestLimits},
     input,
     output::{self, PipeClosed},
-    signals,
+    signals, units,
 };
 
 const DEFAULT_TENANT: &str = "dev";
@@ -63,7 +63,7 @@ pub struct Run {
     #[arg(long, short)]
     watch: bool,
     /// Where a wasi:http component listens [default: 127.0.0.1:3000, or else a free port]
-    #[arg(long, value_name = "ADDR", value_parser = super::serve::parse_address)]
+    #[arg(long, value_name = "ADDR", value_parser = units::parse_address)]
     listen: Option<SocketAddr>,
     /// Let outbound HTTP reach the manifest's hosts even at private addresses
     #[arg(long)]

@@ -1,5 +1,5 @@
 use std::{
-    net::{Ipv4Addr, SocketAddr, ToSocketAddrs},
+    net::SocketAddr,
     num::{NonZeroU32, NonZeroUsize},
     path::PathBuf,
     time::Duration,
@@ -17,7 +17,7 @@ use crate::{
     guest::GuestLimits,
     output::PipeClosed,
     signals,
-    units::{parse_memory, parse_size, parse_time, parse_time_or_zero},
+    units::{parse_address, parse_memory, parse_size, parse_time, parse_time_or_zero},
 };
 
 #[derive(Args)]
@@ -270,16 +270,6 @@ impl ClientLimits {
         limits.drain_timeout = self.drain_timeout.unwrap_or(limits.drain_timeout);
         limits
     }
-}
-
-/// `HOST:PORT`, or a bare port on loopback.
-pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
-    let text = text.trim();
-    if let Ok(port) = text.parse() {
-        return Ok((Ipv4Addr::LOCALHOST, port).into());
-    }
-    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
-    found.ok_or_else(|| "give a port, or an address such as 127.0.0.1:8080 or [::]:8080".to_owned())
 }
 
 /// Many systems start a process with room for 1,024 files, fewer than its connections.

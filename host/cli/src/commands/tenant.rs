@@ -1,10 +1,10 @@
 use anyhow::Result;
 use clap::Subcommand;
 
-use super::{install, report_removal};
+use super::removal;
 use crate::{
+    consent::Consent,
     context::{Context, all},
-    input::Consent,
     output,
     table::Table,
     units,
@@ -38,12 +38,12 @@ impl Command {
             Self::List => list(context).await,
             Self::Delete { name, consent } => {
                 let tenant = context.tenant(&name).await?;
-                let installs = install::matching(context, Some(tenant.id), None).await?;
+                let installs = context.installs(Some(tenant.id), None).await?;
                 let what = format!("tenant {}", tenant.name);
-                consent.require(context, &install::what_goes(&what, &installs))?;
-                let removal = context.store().await?.delete_tenant(tenant.id).await?;
-                let reported = report_removal(context, &what, &removal);
-                install::remind_of_nats(&installs);
+                consent.require(context, &removal::describe(&what, &installs))?;
+                let removed = context.store().await?.delete_tenant(tenant.id).await?;
+                let reported = removal::report(context, &what, &removed);
+                removal::remind_of_nats(&installs);
                 reported
             }
         }

@@ -3,7 +3,7 @@
 use axum::{Json, http::StatusCode};
 use cubbyhole_store::Removal;
 
-use crate::http::failure::Failure;
+use crate::failure::Failure;
 
 pub(super) type Answer<T> = Result<Json<T>, Failure>;
 pub(super) type Created<T> = Result<(StatusCode, Json<T>), Failure>;

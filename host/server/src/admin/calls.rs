@@ -15,10 +15,10 @@ use super::{
 };
 use crate::{
     app::{App, Shared},
+    failure::{Code, Failure},
     http::{
         body,
         extract::{Path, Query},
-        failure::{Code, Failure},
         front::call_options,
         openapi::Binary,
     },

@@ -21,10 +21,10 @@ use super::{
 };
 use crate::{
     app::{App, Shared},
+    failure::Failure,
     http::{
         body,
         extract::{NoBody, NoQuery, Path, Query},
-        failure::Failure,
         json,
         openapi::Binary,
         value,

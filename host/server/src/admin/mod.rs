@@ -35,12 +35,9 @@ use utoipa_axum::router::OpenApiRouter;
 use crate::{
     app::{App, Shared},
     console,
-    http::{
-        auth, conditions,
-        failure::{Code, Failure},
-        front::{Door, Serve},
-        health, openapi,
-    },
+    failure::{Code, Failure},
+    http::{auth, conditions, front::Serve, health, openapi},
+    metrics::Door,
     offload,
 };
 

@@ -4,7 +4,7 @@ use cubbyhole_store::Window;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::http::failure::Failure;
+use crate::failure::Failure;
 
 const PAGE_ITEMS: u32 = 1000;
 

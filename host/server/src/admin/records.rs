@@ -15,10 +15,10 @@ use super::{
 };
 use crate::{
     app::App,
+    failure::Failure,
     http::{
         conditions::{ConditionHeaders, Conditions, missing_as_not_found, tagged},
         extract::{Input, NoBody, Query},
-        failure::Failure,
         json::present,
         value,
     },

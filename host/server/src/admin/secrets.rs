@@ -14,10 +14,8 @@ use super::{
 };
 use crate::{
     app::App,
-    http::{
-        extract::{Input, NoBody, NoQuery, Path},
-        failure::Failure,
-    },
+    failure::Failure,
+    http::extract::{Input, NoBody, NoQuery, Path},
     views::{Deleted, Encoded, SecretName},
 };
 

@@ -12,9 +12,9 @@ use super::{
 };
 use crate::{
     app::App,
+    failure::Failure,
     http::{
         extract::{Input, NoBody, NoQuery, Path},
-        failure::Failure,
         value::NewValue,
     },
     views::{Deleted, Setting},

@@ -46,7 +46,8 @@ async fn totals(app: &App) -> Option<Totals> {
 async fn metrics(State(app): Shared) -> impl IntoResponse {
     let backlog = timeout(TOTALS_TIME, app.metrics.backlog.refresh(&app.store));
     let (totals, _) = tokio::join!(totals(&app), backlog);
-    ([(CONTENT_TYPE, OPEN_METRICS)], app.metrics.render(&app, totals))
+    let text = app.metrics.render(totals, &app.runtime.stats(), app.admission.in_flight());
+    ([(CONTENT_TYPE, OPEN_METRICS)], text)
 }
 
 #[derive(Serialize, ToSchema)]

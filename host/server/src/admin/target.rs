@@ -7,10 +7,7 @@ use cubbyhole_store::Scope;
 use uuid::Uuid;
 
 pub(super) use crate::http::installs::InstallPath;
-use crate::{
-    app::App,
-    http::{auth, failure::Failure},
-};
+use crate::{app::App, failure::Failure, http::auth};
 
 /// The install of a route's first parameter.
 pub(super) struct Target(Scope);
@@ -40,7 +37,7 @@ impl FromRequestParts<Arc<App>> for Target {
             Ok(id) => id,
             Err(_) => app.store.find_install(&name).await?.id,
         };
-        let scope = app.store.scope(id).await?.ok_or_else(auth::no_such_install)?;
+        let scope = app.store.scope(id).await?.ok_or_else(Failure::no_such_install)?;
         auth::name_in_log(&scope);
         Ok(Self(scope))
     }

@@ -19,10 +19,10 @@ use super::{
 };
 use crate::{
     app::{App, Shared},
+    failure::Failure,
     http::{
         auth,
         extract::{Input, NoBody, NoQuery, Path, Query},
-        failure::Failure,
     },
     views::{Reach, ScopeKind, Token},
 };

@@ -21,10 +21,10 @@ use super::{
 };
 use crate::{
     app::{App, Shared},
+    failure::Failure,
     http::{
         body::Upload,
         extract::{NoQuery, Query},
-        failure::Failure,
         openapi::Binary,
     },
     offload,

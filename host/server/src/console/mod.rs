@@ -9,7 +9,7 @@ use axum::{
 };
 use include_dir::{Dir, include_dir};
 
-use crate::http::failure::{self, Failure};
+use crate::failure::{self, Failure};
 
 static ASSETS: Dir = include_dir!("$CARGO_MANIFEST_DIR/src/console/assets");
 

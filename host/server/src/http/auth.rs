@@ -6,37 +6,14 @@ use axum::{
     extract::{FromRequestParts, RawPathParams},
     http::{HeaderMap, header::AUTHORIZATION, request::Parts},
 };
-use cubbyhole_store::{Scope, SecretString, TokenScope};
-use secrecy::ExposeSecret;
-use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
+use cubbyhole_store::{Scope, TokenScope};
 use tracing::{Span, field::display};
 
-use super::{
-    admission::TenantPlace,
+use super::installs;
+use crate::{
+    app::{App, TenantPlace},
     failure::{Code, Failure},
-    installs,
 };
-use crate::{ServerError, app::App};
-
-/// The hash of the runner endpoint's token.
-pub(crate) struct RunnerToken([u8; 32]);
-
-impl RunnerToken {
-    /// A variable that is set but blank must not open the route to an empty token.
-    pub(crate) fn new(token: Option<&SecretString>) -> Result<Option<Self>, ServerError> {
-        let token = token.map_or("", |token| token.expose_secret().trim());
-        if !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            let message = "the runner token must be ASCII with no spaces, to fit in a header";
-            return Err(ServerError::Options(message.to_owned()));
-        }
-        Ok((!token.is_empty()).then(|| Self(Sha256::digest(token).into())))
-    }
-
-    pub(crate) fn matches(&self, token: &str) -> bool {
-        self.0.ct_eq(&Sha256::digest(token)[..]).into()
-    }
-}
 
 pub(crate) fn bearer(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
@@ -45,11 +22,6 @@ pub(crate) fn bearer(headers: &HeaderMap) -> Option<&str> {
 
 pub(crate) fn unauthenticated() -> Failure {
     Failure::new(Code::Unauthenticated, "send a valid token as `Authorization: Bearer TOKEN`")
-}
-
-/// Also the answer for another tenant's install, so it names nothing.
-pub(crate) fn no_such_install() -> Failure {
-    Failure::new(Code::NotFound, "there is no such install")
 }
 
 pub(crate) async fn authenticate(app: &App, headers: &HeaderMap) -> Result<TokenScope, Failure> {
@@ -88,7 +60,9 @@ pub(crate) async fn first_param(parts: &mut Parts) -> Result<String, Failure> {
 }
 
 async fn scope_in_path(app: &App, token: &TokenScope, parts: &mut Parts) -> Result<Scope, Failure> {
-    installs::find(app, token, &first_param(parts).await?).await?.ok_or_else(no_such_install)
+    installs::find(app, token, &first_param(parts).await?)
+        .await?
+        .ok_or_else(Failure::no_such_install)
 }
 
 impl FromRequestParts<Arc<App>> for Access {

@@ -18,7 +18,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::failure::Failure;
+use crate::failure::Failure;
 
 const MIB: usize = 1024 * 1024;
 /// The most that is read of a body that nobody wants, in order to keep its connection.

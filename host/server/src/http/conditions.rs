@@ -12,7 +12,7 @@ use axum::{
 use cubbyhole_rules::{Conflict, Error, Guard, Record, Stamp, text::quoted};
 use utoipa::IntoParams;
 
-use super::failure::Failure;
+use crate::failure::Failure;
 
 const IF_REVISION_MATCH: HeaderName = HeaderName::from_static("if-revision-match");
 

@@ -11,8 +11,8 @@ use cubbyhole_rules::text;
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 
-use super::{body, failure::Failure, json};
-use crate::app::App;
+use super::{body, json};
+use crate::{app::App, failure::Failure};
 
 /// Bytes in a JSON body: room for a full bulk put in base64.
 const JSON_BODY_BYTES: usize = 1024 * 1024;

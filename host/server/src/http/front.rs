@@ -21,40 +21,13 @@ use hyper::body::Incoming;
 use tracing::{Instrument, debug, error_span, field::Empty};
 use uuid::Uuid;
 
-use super::{
-    body::{DISCARDED_BYTES, Discarding},
-    failure::Failure,
-};
-use crate::Metrics;
+use super::body::{DISCARDED_BYTES, Discarding};
+use crate::{Metrics, failure::Failure, metrics::Door};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const REQUEST_ID_BYTES: usize = 128;
 /// Bytes in a request's path, query and headers.
 pub(crate) const HEAD_BYTES: usize = 32 * 1024;
-
-/// The part of the API that answered. As a label of metrics, it stays bounded where paths do not.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Door {
-    Runner,
-    Storage,
-    Call,
-    Component,
-    Operator,
-    Other,
-}
-
-impl Door {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Runner => "runner",
-            Self::Storage => "storage",
-            Self::Call => "call",
-            Self::Component => "component",
-            Self::Operator => "operator",
-            Self::Other => "other",
-        }
-    }
-}
 
 /// What a listener serves.
 pub(crate) trait Serve: Send + Sync + 'static {

@@ -1,20 +1,13 @@
 //! Liveness and readiness: the only routes that need no token.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
 
 use axum::{Json, extract::State, http::StatusCode};
-use cubbyhole_store::Store;
 use serde::Serialize;
-use tokio::{sync::Mutex, time::timeout};
 use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::app::{App, Shared};
-
-const PING_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) fn routes() -> OpenApiRouter<Arc<App>> {
     OpenApiRouter::new().routes(routes!(health)).routes(routes!(readiness))
@@ -22,28 +15,6 @@ pub(crate) fn routes() -> OpenApiRouter<Arc<App>> {
 
 pub(crate) fn is_probe(path: &str) -> bool {
     matches!(path, "/healthz" | "/readyz")
-}
-
-/// Asks the database afresh for each probe. Probes that overlap share one answer, since anyone
-/// can send them.
-#[derive(Default)]
-pub(crate) struct DatabaseProbe {
-    last: Mutex<Option<(Instant, bool)>>,
-}
-
-impl DatabaseProbe {
-    async fn is_up(&self, store: &Store) -> bool {
-        let asked = Instant::now();
-        let mut last = self.last.lock().await;
-        if let Some((answered, is_up)) = *last
-            && answered > asked
-        {
-            return is_up;
-        }
-        let is_up = matches!(timeout(PING_TIME, store.ping()).await, Ok(Ok(())));
-        *last = Some((Instant::now(), is_up));
-        is_up
-    }
 }
 
 #[derive(Serialize, ToSchema)]

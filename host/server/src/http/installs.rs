@@ -1,16 +1,10 @@
 //! From the `{id}` in a path to an install, within a token's reach.
 
-use std::collections::HashMap;
-
-use cubbyhole_store::{AdminError, Scope, Store, TokenScope};
-use parking_lot::Mutex;
+use cubbyhole_store::{Scope, TokenScope};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
-use super::failure::Failure;
-use crate::app::App;
-
-const REMEMBERED_TENANTS: usize = 20_000;
+use crate::{app::App, failure::Failure};
 
 // Describes the parameter to OpenAPI.
 #[derive(IntoParams)]
@@ -66,39 +60,4 @@ async fn by_name(
         install.name == name
             && (install.tenant == tenant || tenant.parse() == Ok(install.tenant_id))
     }))
-}
-
-/// The ID that each tenant's name last stood for. One that is out of date finds no install.
-#[derive(Default)]
-pub(crate) struct TenantIds(Mutex<HashMap<String, Uuid>>);
-
-impl TenantIds {
-    async fn scope(
-        &self,
-        store: &Store,
-        tenant: &str,
-        name: &str,
-    ) -> Result<Option<Scope>, Failure> {
-        let remembered = self.0.lock().get(tenant).copied();
-        if let Some(id) = remembered
-            && let Some(scope) = store.scope_by_name(id, name).await?
-        {
-            return Ok(Some(scope));
-        }
-        let id = match store.tenant(tenant).await {
-            Ok(found) => found.id,
-            Err(AdminError::NotFound(_)) => return Ok(None),
-            Err(error) => return Err(error.into()),
-        };
-        self.remember(tenant, id);
-        Ok(store.scope_by_name(id, name).await?)
-    }
-
-    fn remember(&self, tenant: &str, id: Uuid) {
-        let mut ids = self.0.lock();
-        if ids.len() >= REMEMBERED_TENANTS {
-            ids.clear();
-        }
-        ids.insert(tenant.to_owned(), id);
-    }
 }

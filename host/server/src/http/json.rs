@@ -10,7 +10,7 @@ use serde::{
 };
 use serde_json::value::RawValue;
 
-use super::failure::Failure;
+use crate::failure::Failure;
 
 /// No request has this many, and a member takes more memory than the text that it came from.
 const MEMBERS: usize = 64;

@@ -22,12 +22,14 @@ use tracing::{debug, warn};
 
 use super::{
     capacity::Capacity,
-    failure::{Code, Failure},
     front::{Front, HEAD_BYTES, Serve},
     proxy::{Proxied, Proxies},
     socket::Socket,
 };
-use crate::{ServerError, ServerLimits};
+use crate::{
+    ServerError, ServerLimits,
+    failure::{Code, Failure},
+};
 
 const BACKLOG: u32 = 4096;
 const REFUSAL_WAIT: Duration = Duration::from_secs(2);

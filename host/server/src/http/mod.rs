@@ -1,12 +1,10 @@
 //! What both listeners are made of.
 
-pub(crate) mod admission;
 pub(crate) mod auth;
 pub(crate) mod body;
 pub(crate) mod capacity;
 pub(crate) mod conditions;
 pub(crate) mod extract;
-pub(crate) mod failure;
 pub(crate) mod front;
 pub(crate) mod health;
 pub(crate) mod installs;

@@ -20,11 +20,11 @@ use utoipa::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    auth,
+use super::auth;
+use crate::{
+    app::{App, Shared},
     failure::{self, Failure},
 };
-use crate::app::{App, Shared};
 
 /// The failures that any route behind a token can answer with.
 const FAILURES: [(&str, &str); 8] = [

@@ -13,8 +13,7 @@ use axum::{
 use cubbyhole_rules::text::quoted;
 use ipnet::IpNet;
 
-use super::failure::Failure;
-use crate::ServerError;
+use crate::{ServerError, failure::Failure};
 
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");

@@ -4,8 +4,10 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use super::failure::Failure;
-use crate::views::{Encoded, Raw};
+use crate::{
+    failure::Failure,
+    views::{Encoded, Raw},
+};
 
 /// A setting's or an object's new value.
 #[derive(Deserialize, ToSchema)]

@@ -1,6 +1,7 @@
 //! Prometheus metrics. Every label comes from a fixed set: none names a tenant or an install.
 
 mod backlog;
+mod door;
 mod tally;
 
 use std::{
@@ -10,7 +11,7 @@ use std::{
 
 use axum::http::StatusCode;
 use cubbyhole_rules::Error;
-use cubbyhole_runtime::{CallError, Export};
+use cubbyhole_runtime::{CallError, Export, Stats};
 use cubbyhole_store::{Swept, Totals};
 use prometheus_client::{
     encoding::{EncodeLabelSet, text},
@@ -23,10 +24,11 @@ use prometheus_client::{
     registry::{Metric, Registry},
 };
 
-pub(crate) use tally::{BUCKET_BOUNDS, Tallied, Tally};
-
-use crate::{app::App, http::front::Door};
-use backlog::BacklogGauges;
+use self::backlog::BacklogGauges;
+pub(crate) use self::{
+    door::Door,
+    tally::{BUCKET_BOUNDS, Tallied, Tally},
+};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 type Timings = Family<Labels<1>, Histogram, fn() -> Histogram>;
@@ -178,19 +180,23 @@ impl Metrics {
     }
 
     /// The OpenMetrics text. Without `totals`, those gauges keep their last values.
-    pub(crate) fn render(&self, app: &App, totals: Option<Totals>) -> String {
+    pub(crate) fn render(
+        &self,
+        totals: Option<Totals>,
+        guests: &Stats,
+        requests_in_flight: usize,
+    ) -> String {
         if let Some(totals) = totals {
             self.tenants.set(totals.tenants);
             self.installs.set(totals.installs);
             self.keys.set(totals.keys);
             self.bytes.set(totals.bytes);
         }
-        let guests = app.runtime.stats();
         self.instances.get_or_create(&[("state", "running")]).set(guests.running as i64);
         self.instances.get_or_create(&[("state", "warm")]).set(guests.warm as i64);
         self.memory_bytes.set(guests.memory_bytes as u64);
         self.memory_budget.set(guests.memory_budget as u64);
-        self.requests_in_flight.set(app.admission.in_flight() as i64);
+        self.requests_in_flight.set(requests_in_flight as i64);
         let mut text = String::new();
         // Writing to a string cannot fail.
         let _ = text::encode(&mut text, &self.registry);

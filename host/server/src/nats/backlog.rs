@@ -8,7 +8,7 @@ use std::{
 use cubbyhole_rules::{Step, limits};
 
 use super::{
-    reply::{Code, Failure},
+    failure::{Code, Failure},
     request::{ListRequest, Request},
     responder::Caller,
 };

@@ -12,7 +12,7 @@ use serde::{
 };
 use serde_json::value::RawValue;
 
-use super::request::Operation::{self, Delete, Get, List, Set};
+use super::subjects::Operation::{self, Delete, Get, List, Set};
 
 /// No name that means something here is longer.
 const NAME_BYTES: usize = 64;

@@ -7,7 +7,7 @@ use async_nats::Message;
 use futures::{FutureExt, Stream, StreamExt, stream::Fuse};
 use tokio::task::coop::consume_budget;
 
-use super::reply::{Code, Failure};
+use super::failure::{Code, Failure};
 
 const INTAKE_BYTES: usize = 128 << 20;
 /// Past the bytes, messages keep only their subjects, for the refusal. Past this, they are lost.

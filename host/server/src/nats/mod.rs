@@ -7,6 +7,8 @@
 
 mod backlog;
 mod connection;
+mod credentials;
+mod failure;
 mod fields;
 mod intake;
 mod lease;
@@ -14,6 +16,7 @@ mod options;
 mod reply;
 mod request;
 mod responder;
+mod subjects;
 mod supervisor;
 mod worker;
 
@@ -32,7 +35,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use uuid::Uuid;
 
 pub use self::options::{NatsError, NatsOptions};
-use self::{connection::Connection, request::Subjects, responder::Responder};
+use self::{connection::Connection, responder::Responder, subjects::Subjects};
 use crate::Metrics;
 
 /// A running bridge. Dropping it starts the same drain as [`NatsBridge::shutdown`].

@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 
 use super::{
     connection::Connection,
-    reply::{Code, Failure, Reply},
+    failure::{Code, Failure},
+    reply::Reply,
 };
 use crate::Metrics;
 

@@ -14,9 +14,9 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use super::{
     Context,
     backlog::Admission,
+    failure::Failure,
     intake::Intake,
     lease::{Gate, Grant, Lease},
-    reply::Failure,
     request::Request,
     responder::Caller,
     worker::{self, Term},

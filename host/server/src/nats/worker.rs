@@ -13,8 +13,9 @@ use tracing::Instrument;
 use super::{
     Context,
     backlog::{Backlog, Run},
+    failure::{Code, Failure},
     lease::Gate,
-    reply::{self, Code, Failure, KeyList, Reply},
+    reply::{self, KeyList, Reply},
     request::ListRequest,
     responder::Caller,
 };

@@ -12,9 +12,10 @@ use cubbyhole_rules::json;
 
 use crate::{
     app::Shared,
+    failure::Failure,
     http::{
-        auth::Access, body, conditions, extract::Path, failure::Failure, front::call_options,
-        installs::InstallPath, openapi::Binary,
+        auth::Access, body, conditions, extract::Path, front::call_options, installs::InstallPath,
+        openapi::Binary,
     },
     offload,
 };

@@ -24,9 +24,9 @@ use super::stream::Streamed;
 use crate::{
     ServerLimits,
     app::App,
+    failure::{Code, Failure},
     http::{
         auth::{self, Access},
-        failure::{Code, Failure},
         front::call_options,
         installs::{self, InstallPath},
         proxy,
@@ -76,7 +76,7 @@ pub(super) async fn at_own_host(
     if !is_public(&scope) {
         let token = auth::authenticate(app, request.headers()).await?;
         if !installs::covers(&token, &scope) {
-            return Err(auth::no_such_install());
+            return Err(Failure::no_such_install());
         }
         request.headers_mut().remove(AUTHORIZATION);
     } else if holds_host_token(app, request.headers()).await? {
@@ -155,7 +155,7 @@ async fn enter_by_path(app: &App, mut request: Request) -> Result<Response, Fail
         None => {
             let token = auth::authenticate(app, request.headers()).await?;
             request.headers_mut().remove(AUTHORIZATION);
-            installs::find(app, &token, &id).await?.ok_or_else(auth::no_such_install)?
+            installs::find(app, &token, &id).await?.ok_or_else(Failure::no_such_install)?
         }
     };
     enter(app, scope, request).await

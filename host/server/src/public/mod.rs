@@ -23,12 +23,9 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use self::cors::{Cors, Verdict};
 use crate::{
     app::App,
-    http::{
-        auth,
-        failure::Failure,
-        front::{Door, Serve},
-        health, openapi,
-    },
+    failure::Failure,
+    http::{front::Serve, health, openapi},
+    metrics::Door,
 };
 
 // Components are served ahead of the router, but belong in its document.
@@ -64,7 +61,7 @@ impl Site {
     async fn owner(&self, host: Option<String>) -> Result<Option<Scope>, Failure> {
         let Some(host) = host else { return Ok(None) };
         let Some(install) = self.app.store.install_by_host(&host).await? else { return Ok(None) };
-        self.app.store.scope(install).await?.ok_or_else(auth::no_such_install).map(Some)
+        self.app.store.scope(install).await?.ok_or_else(Failure::no_such_install).map(Some)
     }
 
     async fn dispatch(&self, request: Request, cors: &mut Option<Verdict>) -> (Door, Response) {

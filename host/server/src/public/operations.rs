@@ -15,9 +15,9 @@ use super::wire::{
     PutRequest, Written,
 };
 use crate::{
+    failure::Failure,
     http::{
         conditions::{Conditions, missing_as_not_found, revision_guard, tagged},
-        failure::Failure,
         json::Members,
         value,
     },

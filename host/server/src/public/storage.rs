@@ -19,11 +19,11 @@ use super::{
     },
 };
 use crate::{
+    failure::Failure,
     http::{
         auth::{Access, RunnerAccess},
         conditions::{ConditionHeaders, Conditions},
         extract::{JsonBytes, NoQuery, Query},
-        failure::Failure,
         installs::InstallPath,
         json::{self, Members},
     },

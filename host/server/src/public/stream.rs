@@ -21,10 +21,8 @@ use tokio_util::io::ReaderStream;
 
 use crate::{
     ServerLimits,
-    http::{
-        body::{self, Upload},
-        failure::Failure,
-    },
+    failure::Failure,
+    http::body::{self, Upload},
 };
 
 /// The rest of an upload is held in memory up to this size, and beyond it in a temporary file.

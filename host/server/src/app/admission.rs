@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use uuid::Uuid;
 
-use super::failure::{Code, Failure};
+use crate::failure::{Code, Failure};
 
 type Counts = Arc<Mutex<HashMap<Uuid, usize>>>;
 

@@ -1,15 +1,23 @@
+//! The state that requests share.
+
+mod admission;
+mod database_probe;
+mod runner_token;
+mod tenant_ids;
+
 use std::sync::Arc;
 
 use cubbyhole_runtime::Runtime;
 use cubbyhole_store::Store;
 use tokio::sync::Semaphore;
 
-use crate::{
-    Metrics, ServerLimits,
-    http::{admission::Admission, auth::RunnerToken, health::DatabaseProbe, installs::TenantIds},
-    nats::NatsStatus,
-    shutdown::Shutdown,
+pub(crate) use self::{
+    admission::{Admission, TenantPlace},
+    database_probe::DatabaseProbe,
+    runner_token::RunnerToken,
+    tenant_ids::TenantIds,
 };
+use crate::{Metrics, ServerLimits, nats::NatsStatus, shutdown::Shutdown};
 
 /// What the handlers of both listeners share.
 pub(crate) struct App {

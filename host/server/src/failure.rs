@@ -1,4 +1,4 @@
-//! The error body that every route answers with, and what each error becomes in it.
+//! The error body that every HTTP route answers with, and what each error becomes in it.
 
 use std::{fmt::Display, time::Duration};
 
@@ -95,6 +95,11 @@ impl Failure {
         Self::new(Code::NotFound, message)
     }
 
+    /// Also the answer for another tenant's install, so it names nothing.
+    pub(crate) fn no_such_install() -> Self {
+        Self::not_found("there is no such install")
+    }
+
     /// Logs the cause, and tells the caller only where to find it.
     pub(crate) fn internal(cause: impl Display) -> Self {
         let reference = Uuid::new_v4().simple().to_string();
@@ -153,7 +158,7 @@ impl From<Error> for Failure {
                 Self { retry_after, ..Self::new(Code::RateLimited, message) }
                     .with("retryAfterMs", retry_after.as_millis().max(1) as u64)
             }
-            Error::Unauthorized(Denial::Removed) => super::auth::no_such_install(),
+            Error::Unauthorized(Denial::Removed) => Self::no_such_install(),
             Error::Unauthorized(Denial::Capability(capability)) => {
                 Self::new(Code::Unauthorized, message).with("capability", capability)
             }
