@@ -10,6 +10,7 @@ mod running;
 mod secrets;
 mod serving;
 mod support;
+mod surface;
 mod teardown;
 mod terminal;
 mod transfer;
