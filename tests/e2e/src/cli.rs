@@ -25,6 +25,7 @@ pub fn binary() -> PathBuf {
 /// It inherits none of the caller's settings for Cubbyhole. All tests share one compile cache.
 #[derive(Debug, Clone)]
 pub struct Cli {
+    other_binary: Option<PathBuf>,
     variables: Vec<(OsString, OsString)>,
     database: Option<Arc<Database>>,
     folder: Arc<Folder>,
@@ -44,7 +45,8 @@ pub struct Outcome {
 impl Cli {
     /// With no database named, so that it uses the default file in its folder.
     pub fn new() -> Self {
-        Self { variables: Vec::new(), database: None, folder: Arc::new(Folder::new()) }
+        let folder = Arc::new(Folder::new());
+        Self { other_binary: None, variables: Vec::new(), database: None, folder }
             .env("CUBBYHOLE_CACHE_DIR", repository().join("target/guests/compiled"))
     }
 
@@ -65,6 +67,16 @@ impl Cli {
     pub fn env(mut self, name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> Self {
         self.variables.push((name.as_ref().to_owned(), value.as_ref().to_owned()));
         self
+    }
+
+    /// Runs this program, such as an earlier release, in place of the [`binary`].
+    #[must_use]
+    pub fn with_binary(self, path: PathBuf) -> Self {
+        Self { other_binary: Some(path), ..self }
+    }
+
+    pub(crate) fn binary(&self) -> PathBuf {
+        self.other_binary.clone().unwrap_or_else(binary)
     }
 
     /// The database that [`Cli::on`] made.
@@ -102,7 +114,7 @@ impl Cli {
 
     /// A command that has not been started.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = self.program(binary());
+        let mut command = self.program(self.binary());
         command.args(args);
         command
     }

@@ -8,7 +8,7 @@ use std::{
 use cubbyhole_testkit::{Process, free_port};
 use serde_json::Value;
 
-use crate::{Cli, binary};
+use crate::Cli;
 
 /// A `cubbyhole serve` process on free ports. It has every method of a [`Process`].
 #[derive(Debug)]
@@ -37,7 +37,7 @@ impl Serve {
 
     #[track_caller]
     fn start_through(cli: &Cli, launcher: &[&str], extra_args: &[&str]) -> Self {
-        let binary = binary().display().to_string();
+        let binary = cli.binary().display().to_string();
         let free_address = || SocketAddr::from(([127, 0, 0, 1], free_port()));
         let (address, admin_address) = (free_address(), free_address());
         let (listen, admin_listen) = (address.to_string(), admin_address.to_string());

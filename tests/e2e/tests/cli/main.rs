@@ -6,6 +6,7 @@ mod fixtures;
 mod lifecycle;
 mod manual;
 mod records;
+mod released_binary;
 mod running;
 mod secrets;
 mod serving;
