@@ -42,7 +42,7 @@ impl Deployment {
         let token = text(&run(&["token", "create", "--operator"])?["token"])?;
 
         let deployment = Self { database, install, token };
-        let runner = deployment.runner(deployment.database.url()).await?;
+        let runner = deployment.runner(deployment.database.url(), &[]).await?;
         for first in (0..KEYS).step_by(RECORDS_A_CALL as usize) {
             let order = Order { seed: first, keys: KEYS, count: RECORDS_A_CALL };
             runner.public.post(&deployment.path("fill"), order.encode()).await?;
@@ -53,8 +53,8 @@ impl Deployment {
     }
 
     /// Starts a runner that reaches the database by this URL, and has it compile the guest.
-    pub async fn runner(&self, url: &str) -> Result<Serve> {
-        let runner = Serve::start_on(url, &self.token, &[])?;
+    pub async fn runner(&self, url: &str, args: &[&str]) -> Result<Serve> {
+        let runner = Serve::start_on(url, &self.token, args)?;
         runner.public.post(&self.path("empty"), "").await?;
         Ok(runner)
     }

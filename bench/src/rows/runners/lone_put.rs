@@ -7,8 +7,8 @@
 //! The first runner has a relay to itself, and a put is charged all that passes it during the call.
 //! A runner also reads the install and the token again once they are a second old, and may have to
 //! open or test a connection. To keep those out without judging any count, the puts come in bursts.
-//! A pause of over a second lets everything go stale, and one put that is not counted then renews
-//! it all. Every put that starts within the next half second is counted.
+//! A pause lets everything go stale, and one put that is not counted then renews it all. Every put
+//! that starts within the next half second is counted.
 
 use std::time::{Duration, Instant};
 
@@ -30,10 +30,12 @@ use crate::{
 };
 
 const PUTS: usize = 500;
-const PAUSE: Duration = Duration::from_millis(1100);
+/// A waiting warm instance keeps its install fresh, so it must be dropped early in a pause.
+const SHORT_WARM_IDLE: [&str; 2] = ["--warm-idle", "100ms"];
+const PAUSE: Duration = Duration::from_millis(1500);
 const BURST: Duration = Duration::from_millis(500);
 /// The other runner is busy from the start of a pause until well after its burst.
-const BUSY: Duration = Duration::from_secs(2);
+const BUSY: Duration = Duration::from_millis(2300);
 /// A machine that is too slow for [`PUTS`] in so many bursts reports on fewer.
 const MOST_BURSTS: usize = 10;
 
@@ -50,8 +52,8 @@ pub async fn run(
         }
         let (relay, url) = network.counted_path_to(&deployment.database);
         let (_other_relay, other_url) = network.path_to(&deployment.database);
-        let runner = deployment.runner(&url).await?;
-        let other = if is_beside { Some(deployment.runner(&other_url).await?) } else { None };
+        let runner = deployment.runner(&url, &SHORT_WARM_IDLE).await?;
+        let other = if is_beside { Some(deployment.runner(&other_url, &[]).await?) } else { None };
 
         // The two rows keep to different halves of the keys, so that a new key is new in both.
         let next = if is_beside { KEYS / 2 } else { 0 };

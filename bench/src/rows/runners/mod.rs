@@ -59,7 +59,8 @@ async fn split(
         return Ok(());
     }
     let (_relay, url) = network.path_to(&deployment.database);
-    let (first, second) = (deployment.runner(&url).await?, deployment.runner(&url).await?);
+    let (first, second) =
+        (deployment.runner(&url, &[]).await?, deployment.runner(&url, &[]).await?);
     let order = || Order { seed: rand::random(), keys: KEYS, count: KEYS_A_CALL };
     let sides = [("two runners", [&first, &second]), ("one runner", [&first, &first])].map(
         |(name, runners)| {
