@@ -1,17 +1,12 @@
 //! Cubbyhole's benchmark. Run it with `scripts/bench`, which builds it and installs the peers.
 //!
-//! The sides of a comparison take turns within one run, so that they meet the same machine. After
-//! a turn each to warm up, every round runs every side once, and the next round goes in the
-//! opposite order. A figure is the median of its rounds. Callers wait for each answer and check
-//! it; one error or wrong answer fails the group, and the run exits with 1. A missed target is
-//! only reported. Values have 256 bytes, keys are picked at random, and every write is synced.
-//!
-//! Each module of [`rows`] gives the method of its rows.
+//! `bench/README.md` has the method that all rows share, and each module of [`rows`] has its own.
 
 mod fleet;
 mod measure;
 mod peers;
 mod plan;
+mod publish;
 #[path = "../../tests/guests/bench/src/records.rs"]
 mod records;
 mod report;
@@ -47,11 +42,14 @@ async fn main() -> Result<ExitCode> {
     };
     save(&report, &args.out)?;
     if args.json {
-        println!("{}", serde_json::to_string_pretty(&report)?);
+        print!("{}", report.json()?);
     } else {
         print!("{}", report.table());
     }
     eprintln!("results.json, table.md and chart.svg are in {}", args.out.display());
+    if args.publish {
+        publish::publish(&report)?;
+    }
     Ok(if report.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
@@ -82,7 +80,7 @@ async fn measure_all(plan: Plan, out: &Path) -> Result<Report> {
 }
 
 fn save(report: &Report, folder: &Path) -> Result<()> {
-    let json = serde_json::to_string_pretty(report)? + "\n";
+    let json = report.json()?;
     let files =
         [("results.json", json), ("table.md", report.table()), ("chart.svg", report.chart())];
     fs::create_dir_all(folder)

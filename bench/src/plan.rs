@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::rows::GROUPS;
 
-/// Measures Cubbyhole beside its peers. A full run takes about ten minutes.
+/// Measures Cubbyhole beside its peers. A full run takes about twelve minutes.
 #[derive(Parser)]
 #[command(name = "scripts/bench", bin_name = "scripts/bench")]
 pub struct Args {
@@ -48,6 +48,9 @@ pub struct Args {
     /// Measure nothing: draw the table and the chart from an earlier results.json
     #[arg(long, value_name = "FILE", conflicts_with = "rows")]
     pub from: Option<PathBuf>,
+    /// Make this run the recorded one: bench/results.json, and the manual's table and chart
+    #[arg(long, conflicts_with_all = ["short", "debug"])]
+    pub publish: bool,
     /// Use unoptimised binaries, which build much sooner, to try the benchmark itself
     #[arg(long)]
     debug: bool,

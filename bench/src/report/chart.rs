@@ -43,10 +43,7 @@ fn draw(row: &Row, by: Compared, top: f64) -> String {
         let (top, value) = (top + LINE * (index + 1) as f64, by.of(side));
         let length = LONGEST_BAR * value / longest;
         let colour = if index == 0 { "#0969da" } else { "#afb8c1" };
-        let label = match by {
-            Compared::Rate => amount(value, "/s"),
-            Compared::P99 => amount(value, "ms at p99"),
-        };
+        let label = amount(value, by.unit());
         drawn += &text(BAR_START - 8.0, top, "end", &side.name);
         drawn += &format!(
             "<rect x=\"{BAR_START}\" y=\"{:.1}\" width=\"{length:.1}\" height=\"13\" \

@@ -1,7 +1,8 @@
-//! The results. Their JSON holds all that the table and the chart are drawn from.
+//! The results. Their JSON holds all that the tables and the chart are drawn from.
 
 mod chart;
 mod machine;
+mod summary;
 mod table;
 
 use std::fmt;
@@ -41,6 +42,16 @@ impl Report {
         })
     }
 
+    pub fn json(&self) -> Result<String> {
+        Ok(serde_json::to_string_pretty(self)? + "\n")
+    }
+
+    /// How many targets were reached, and how many there are.
+    fn targets_reached(&self) -> (usize, usize) {
+        let verdicts = self.rows.iter().flat_map(|row| &row.figures).filter_map(|it| it.reached);
+        (verdicts.clone().filter(|reached| *reached).count(), verdicts.count())
+    }
+
     fn caption(&self) -> String {
         let build = if self.optimised { "" } else { " UNOPTIMISED BUILD." };
         format!("{}. Medians of {} rounds.{build}", self.machine, self.plan.rounds)
@@ -70,6 +81,13 @@ impl Compared {
         match self {
             Self::Rate => series.median.per_second,
             Self::P99 => series.median.p99_ms,
+        }
+    }
+
+    fn unit(self) -> &'static str {
+        match self {
+            Self::Rate => "/s",
+            Self::P99 => "ms at p99",
         }
     }
 }

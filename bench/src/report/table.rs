@@ -31,9 +31,7 @@ impl Report {
             }
             text += "|\n";
         }
-        let verdicts = self.rows.iter().flat_map(|row| &row.figures).filter_map(|it| it.reached);
-        let (reached, all) =
-            (verdicts.clone().filter(|reached| *reached).count(), verdicts.count());
+        let (reached, all) = self.targets_reached();
         text += &format!("\n{reached} of {all} targets reached, in {} s.\n", self.took_seconds);
         text.extend(self.failures.iter().map(|failure| format!("FAILED: {failure}\n")));
         text

@@ -29,7 +29,7 @@ fn every_link_and_anchor_resolves() {
     let manual = fs::read_dir(repository().join("docs")).unwrap().map(|file| file.unwrap().path());
     let manual = manual.filter(|path| path.extension().is_some_and(|ending| ending == "md"));
     let (mut checked, mut broken) = (0, Vec::new());
-    for page in manual.chain([repository().join("README.md")]) {
+    for page in manual.chain(["README.md", "bench/README.md"].map(|name| repository().join(name))) {
         let Ok(text) = fs::read_to_string(&page) else {
             broken.push(format!("{} cannot be read", page.display()));
             continue;
