@@ -1,4 +1,4 @@
-//! The backup commands of `docs/reliability.md`, run under load.
+//! The backup commands of `docs/backups.md`, run under load.
 
 use cubbyhole_e2e::Cli;
 use cubbyhole_testkit::{Backend, Database, on_both};
@@ -54,7 +54,7 @@ async fn a_backup_taken_under_load_restores_one_moment(backend: Backend) {
 }
 
 fn copy(from: &Database, to: &Cli) {
-    let [_, dump, copy, _, load, put_back, _] = examples("reliability.md", "sh");
+    let [_, dump, copy, _, load, put_back, _] = examples("backups.md", "sh");
     let (back_up, restore) = if from.path().is_some() { (copy, put_back) } else { (dump, load) };
     let source = to.clone().env("CUBBYHOLE_DATABASE_URL", from.url());
     for outcome in [run(&source, &back_up), run(to, &restore)] {

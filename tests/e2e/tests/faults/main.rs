@@ -1,6 +1,6 @@
 //! Faults and deployments, under a load whose whole history is checked afterwards.
 //!
-//! `scripts/soak` runs the long form. `docs/reliability.md` says what these tests stand for.
+//! `scripts/soak` runs the long form. `docs/fault-tests.md` says what these tests stand for.
 
 mod bank;
 mod check;

@@ -20,7 +20,7 @@ struct Steps {
 
 /// For Postgres and for SQLite.
 fn steps() -> [Steps; 2] {
-    let [_, dump, copy, save_key, load, put_back, add_key] = examples("reliability.md", "sh");
+    let [_, dump, copy, save_key, load, put_back, add_key] = examples("backups.md", "sh");
     [(dump, load, "backup.dump"), (copy, put_back, "backup.db")].map(|(back_up, restore, file)| {
         Steps { back_up: back_up + &save_key, restore: restore + &add_key, file }
     })
@@ -79,7 +79,7 @@ fn installed(url: &str) -> Cli {
 
 #[test]
 fn the_services_shell_has_the_settings_of_its_config_file() {
-    let [shell, _, _, _, _, _, _] = examples("reliability.md", "sh");
+    let [shell, _, _, _, _, _, _] = examples("backups.md", "sh");
     let config = repository().join("packaging/config.toml");
     let shell = shell.replace("/etc/cubbyhole/config.toml", config.to_str().unwrap());
     // The other lines need root, and the service's user.
