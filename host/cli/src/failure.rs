@@ -4,9 +4,9 @@ use std::{env, fmt, process::ExitCode};
 
 use anyhow::Error;
 use console::style;
-use cubbyhole_rules::{self as rules, Denial, QuotaLevel};
-use cubbyhole_runtime::{CallError, Limit};
-use cubbyhole_store::AdminError;
+use cubbyhole_rules::{self as rules, ErrorCase, QuotaLevel};
+use cubbyhole_runtime::{CallError, CallErrorCase, Limit};
+use cubbyhole_store::{AdminError, AdminErrorCase};
 
 use crate::{
     output::{self, PipeClosed},
@@ -68,11 +68,20 @@ pub fn report(error: &Error) -> ExitCode {
     if let Some(error) = error.downcast_ref::<clap::Error>() {
         return report_arguments(error);
     }
-    if error.is::<PipeClosed>() {
-        return ExitCode::SUCCESS;
+    if !error.is::<PipeClosed>() {
+        print(error);
     }
-    print(error);
-    ExitCode::from(if error.is::<WrongCall>() { WRONG_CALL } else { FAILED })
+    ExitCode::from(exit_code(error))
+}
+
+fn exit_code(error: &Error) -> u8 {
+    if error.is::<PipeClosed>() {
+        0
+    } else if error.is::<WrongCall>() {
+        WRONG_CALL
+    } else {
+        FAILED
+    }
 }
 
 /// Prints an error on standard error, with a guest's backtrace and what to do next.
@@ -114,31 +123,108 @@ fn report_arguments(error: &clap::Error) -> ExitCode {
     ExitCode::from(if error.use_stderr() { WRONG_CALL } else { 0 })
 }
 
+/// What to do about an error to which its command added no hint of its own.
 fn usual_hint(error: &Error) -> Option<&'static str> {
-    let storage = match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(CallError::Limit(Limit::Time(_))), _) => {
-            return Some("--call-timeout sets the limit");
+    if let Some(error) = error.downcast_ref() {
+        call_hint(error)
+    } else if let Some(error) = error.downcast_ref() {
+        catalog_hint(error)
+    } else {
+        storage_hint(error.downcast_ref()?)
+    }
+}
+
+fn call_hint(error: &CallError) -> Option<&'static str> {
+    use CallErrorCase as Case;
+    match error.case() {
+        Case::Limit(Limit::Time(_)) => Some("--call-timeout sets the limit"),
+        Case::Limit(Limit::Memory(_)) => Some("--memory-limit sets the limit"),
+        Case::Limit(Limit::TenantMemory(_) | Limit::RunnerMemory(_)) => {
+            Some("--memory-budget sets the budget, of which a tenant may take half")
         }
-        (Some(CallError::Limit(Limit::Memory(_))), _) => {
-            return Some("--memory-limit sets the limit");
-        }
-        (Some(CallError::Limit(Limit::TenantMemory(_) | Limit::RunnerMemory(_))), _) => {
-            return Some("--memory-budget sets the budget, of which a tenant may take half");
-        }
-        (Some(CallError::Store(cause)), _) | (_, Some(AdminError::Store(cause))) => cause,
-        _ => error.downcast_ref::<rules::Error>()?,
-    };
-    Some(match storage {
-        rules::Error::Unauthorized(Denial::Archived) => {
-            "`cubbyhole restore INSTALL` brings it back, with all its data"
-        }
-        rules::Error::QuotaExceeded(overdraft) if overdraft.level == QuotaLevel::Tenant => {
+        Case::Store(error) => storage_hint(error),
+        // No option sets the other limits.
+        Case::Limit(_)
+        | Case::Failed(_)
+        | Case::Trap(_)
+        | Case::Unloadable(_)
+        | Case::NoComponent
+        | Case::NoExport(_)
+        | Case::TenantBusy
+        | Case::RunnerBusy
+        | Case::TenantMemoryBusy
+        | Case::RunnerMemoryBusy => None,
+    }
+}
+
+fn catalog_hint(error: &AdminError) -> Option<&'static str> {
+    use AdminErrorCase as Case;
+    match error.case() {
+        Case::Store(error) => storage_hint(error),
+        // What to do about these depends on the command.
+        Case::NotFound(_) | Case::Conflict(_) | Case::NeedsConsent(_) | Case::Setup(_) => None,
+    }
+}
+
+fn storage_hint(error: &rules::Error) -> Option<&'static str> {
+    Some(match error.case() {
+        ErrorCase::Archived => "`cubbyhole restore INSTALL` brings it back, with all its data",
+        ErrorCase::QuotaExceeded(overdraft) if overdraft.level == QuotaLevel::Tenant => {
             "`cubbyhole quota show TENANT` shows the quota, and `cubbyhole quota set` changes it"
         }
-        rules::Error::QuotaExceeded(_) => {
+        ErrorCase::QuotaExceeded(_) => {
             "`cubbyhole quota show INSTALL` shows the quotas, and `cubbyhole quota set` changes them"
         }
-        rules::Error::Unavailable => "check the database, or give it longer with --deadline",
-        _ => return None,
+        ErrorCase::Unavailable => "check the database, or give it longer with --deadline",
+        ErrorCase::Invalid(_)
+        | ErrorCase::TooLarge { .. }
+        | ErrorCase::RateLimited { .. }
+        | ErrorCase::NotGranted(_)
+        | ErrorCase::Removed
+        | ErrorCase::OutcomeUnknown
+        | ErrorCase::Internal { .. } => return None,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Checks that each error exits with 1, and that its hint has these words, or is absent for "".
+    #[track_caller]
+    fn assert_fail(errors: Vec<impl Into<Error>>, hints: &[&str]) {
+        assert_eq!(errors.len(), hints.len());
+        for (error, words) in errors.into_iter().zip(hints) {
+            let error = error.into().context("the command failed");
+            assert_eq!(exit_code(&error), 1, "{error:#}");
+            let hint = usual_hint(&error).unwrap_or_default();
+            assert!(
+                hint.contains(words) && hint.is_empty() == words.is_empty(),
+                "{error:#}: {hint}"
+            );
+        }
+    }
+
+    #[test]
+    fn every_storage_error_fails_with_its_hint_whatever_it_is_wrapped_in() {
+        let hints = ["", "", "quota show INSTALL", "", "", "restore", "", "--deadline", "", ""];
+        let errors = || rules::Error::samples().into_iter();
+        assert_fail(errors().collect(), &hints);
+        assert_fail(errors().map(AdminError::Store).collect(), &hints);
+        assert_fail(errors().map(CallError::Store).collect(), &hints);
+    }
+
+    #[test]
+    fn every_error_of_the_catalog_or_of_a_call_fails_with_its_hint() {
+        assert_fail(AdminError::samples(), &["", "", "", "", "--deadline"]);
+        let limits = ["--call-timeout", "--memory-limit", "--memory-budget", "--memory-budget"];
+        let hints = [&["", ""][..], &limits, &[""; 13], &["--deadline"]];
+        assert_fail(CallError::samples(), &hints.concat());
+    }
+
+    #[test]
+    fn a_wrong_call_and_a_closed_pipe_have_their_own_exit_codes() {
+        assert_eq!(exit_code(&hinted(usage("give a file"), "pass --file")), 2);
+        assert_eq!(exit_code(&PipeClosed.into()), 0);
+    }
 }

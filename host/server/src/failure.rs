@@ -10,13 +10,12 @@ use axum::{
     },
     response::{IntoResponse, Response},
 };
-use cubbyhole_rules::{Conflict, Denial, Error};
-use cubbyhole_runtime::{Busy, CallError};
-use cubbyhole_store::AdminError;
+use cubbyhole_rules::{Conflict, Error, ErrorCase};
+use cubbyhole_runtime::{CallError, CallErrorCase};
+use cubbyhole_store::{AdminError, AdminErrorCase};
 use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 /// The kind of a failure.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
@@ -102,9 +101,7 @@ impl Failure {
 
     /// Logs the cause, and tells the caller only where to find it.
     pub(crate) fn internal(cause: impl Display) -> Self {
-        let reference = Uuid::new_v4().simple().to_string();
-        tracing::error!(%reference, %cause, "internal error");
-        Error::Internal { reference }.into()
+        cubbyhole_store::internal(cause).into()
     }
 
     pub(crate) fn with(mut self, name: &str, detail: impl Serialize) -> Self {
@@ -144,31 +141,30 @@ impl IntoResponse for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let message = error.to_string();
-        match error {
-            Error::Invalid(_) => Self::invalid(message),
-            Error::TooLarge { what, size, limit } => {
+        match error.case() {
+            ErrorCase::Invalid(_) => Self::invalid(message),
+            ErrorCase::TooLarge { what, size, limit } => {
                 Self::invalid_field(what, message).with("size", size).with("limit", limit)
             }
-            Error::QuotaExceeded(quota) => Self::new(Code::QuotaExceeded, message)
+            ErrorCase::QuotaExceeded(quota) => Self::new(Code::QuotaExceeded, message)
                 .with("level", quota.level)
                 .with("unit", quota.unit)
                 .with("used", quota.used)
                 .with("limit", quota.limit),
-            Error::RateLimited { retry_after } => {
+            ErrorCase::RateLimited { retry_after } => {
                 Self { retry_after, ..Self::new(Code::RateLimited, message) }
                     .with("retryAfterMs", retry_after.as_millis().max(1) as u64)
             }
-            Error::Unauthorized(Denial::Removed) => Self::no_such_install(),
-            Error::Unauthorized(Denial::Capability(capability)) => {
+            ErrorCase::Removed => Self::no_such_install(),
+            ErrorCase::NotGranted(capability) => {
                 Self::new(Code::Unauthorized, message).with("capability", capability)
             }
-            Error::Unauthorized(_) => Self::new(Code::Unauthorized, message),
-            Error::Unavailable => Self::new(Code::Unavailable, message),
-            Error::OutcomeUnknown => Self::new(Code::OutcomeUnknown, message),
-            Error::Internal { reference } => {
+            ErrorCase::Archived => Self::new(Code::Unauthorized, message),
+            ErrorCase::Unavailable => Self::new(Code::Unavailable, message),
+            ErrorCase::OutcomeUnknown => Self::new(Code::OutcomeUnknown, message),
+            ErrorCase::Internal { reference } => {
                 Self::new(Code::InternalError, message).with("reference", reference)
             }
-            _ => Self::internal(message),
         }
     }
 }
@@ -187,13 +183,12 @@ impl From<Conflict> for Failure {
 
 impl From<AdminError> for Failure {
     fn from(error: AdminError) -> Self {
-        let code = match error {
-            AdminError::Store(error) => return error.into(),
-            AdminError::NotFound(_) => Code::NotFound,
-            AdminError::NeedsConsent(_) => Code::NeedsConsent,
+        let code = match error.case() {
+            AdminErrorCase::Store(error) => return error.clone().into(),
+            AdminErrorCase::NotFound(_) => Code::NotFound,
+            AdminErrorCase::NeedsConsent(_) => Code::NeedsConsent,
             // The runner's own set-up, such as a missing master key, stands in the way.
-            AdminError::Conflict(_) | AdminError::Setup(_) => Code::Conflict,
-            _ => return Self::internal(error),
+            AdminErrorCase::Conflict(_) | AdminErrorCase::Setup(_) => Code::Conflict,
         };
         Self::new(code, error.to_string())
     }
@@ -201,13 +196,14 @@ impl From<AdminError> for Failure {
 
 impl From<CallError> for Failure {
     fn from(error: CallError) -> Self {
-        let code = match error {
-            CallError::Store(error) => return error.into(),
-            CallError::Failed(message) => return Self::new(Code::ExtensionError, message),
-            CallError::NoComponent | CallError::NoExport(_) => Code::NotFound,
-            CallError::Busy(Busy::Tenant | Busy::TenantMemory) => Code::RateLimited,
-            CallError::Busy(_) => Code::Unavailable,
-            _ => Code::ExtensionFailed,
+        use CallErrorCase as Case;
+        let code = match error.case() {
+            Case::Store(error) => return error.clone().into(),
+            Case::Failed(message) => return Self::new(Code::ExtensionError, message),
+            Case::Trap(_) | Case::Limit(_) | Case::Unloadable(_) => Code::ExtensionFailed,
+            Case::NoComponent | Case::NoExport(_) => Code::NotFound,
+            Case::TenantBusy | Case::TenantMemoryBusy => Code::RateLimited,
+            Case::RunnerBusy | Case::RunnerMemoryBusy => Code::Unavailable,
         };
         Self::new(code, error.to_string()).with("cause", error.code())
     }
@@ -220,4 +216,72 @@ pub(crate) async fn no_route() -> Failure {
 pub(crate) async fn wrong_method(method: Method) -> Failure {
     let method = cubbyhole_rules::text::quoted(method.as_str());
     Failure::new(Code::MethodNotAllowed, format!("this route does not take {method}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The status, the code, the names of the details and any `Retry-After` of each answer. Every
+    /// route of both listeners answers through these conversions.
+    async fn answers(errors: Vec<impl Into<Failure>>) -> Vec<String> {
+        let mut lines = Vec::new();
+        for error in errors {
+            let (head, body) = error.into().into_response().into_parts();
+            let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+            let body: Value = serde_json::from_slice(&body).unwrap();
+            let mut words = vec![head.status.as_str(), body["code"].as_str().unwrap()];
+            let details = body["details"].as_object().unwrap().keys().map(String::as_str);
+            words.extend(std::collections::BTreeSet::from_iter(details));
+            words.extend(head.headers.get(RETRY_AFTER).map(|seconds| seconds.to_str().unwrap()));
+            lines.push(words.join(" "));
+        }
+        lines
+    }
+
+    #[tokio::test]
+    async fn every_storage_error_has_its_answer_whatever_it_is_wrapped_in() {
+        let expected = [
+            "400 VALIDATION_FAILED",
+            "400 VALIDATION_FAILED field limit size",
+            "429 QUOTA_EXCEEDED level limit unit used",
+            "429 RATE_LIMITED retryAfterMs 2",
+            "403 UNAUTHORIZED capability",
+            "403 UNAUTHORIZED",
+            "404 NOT_FOUND",
+            "503 UNAVAILABLE 1",
+            "504 OUTCOME_UNKNOWN",
+            "500 INTERNAL_ERROR reference",
+        ];
+        let errors = || Error::samples().into_iter();
+        assert_eq!(answers(errors().collect()).await, expected);
+        assert_eq!(answers(errors().map(AdminError::Store).collect()).await, expected);
+        assert_eq!(answers(errors().map(CallError::Store).collect()).await, expected);
+    }
+
+    #[tokio::test]
+    async fn every_error_of_the_catalog_has_its_answer() {
+        let expected = [
+            "404 NOT_FOUND",
+            "409 CONFLICT",
+            "409 NEEDS_CONSENT",
+            "409 CONFLICT",
+            "503 UNAVAILABLE 1",
+        ];
+        assert_eq!(answers(AdminError::samples()).await, expected);
+    }
+
+    #[tokio::test]
+    async fn every_failed_call_has_its_answer() {
+        let expected = [
+            &["422 EXTENSION_ERROR"][..],
+            // A trap, each of ten limits, and a component that cannot be loaded.
+            &["502 EXTENSION_FAILED cause"; 12],
+            &["404 NOT_FOUND cause"; 2],
+            // The tenant's and the runner's slots, and then their memory.
+            &["429 RATE_LIMITED cause 1", "503 UNAVAILABLE cause 1"].repeat(2),
+            &["503 UNAVAILABLE 1"],
+        ];
+        assert_eq!(answers(CallError::samples()).await, expected.concat());
+    }
 }

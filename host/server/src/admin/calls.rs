@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use axum::extract::{Request, State};
-use cubbyhole_runtime::{CallError, Source};
+use cubbyhole_runtime::{CallError, CallErrorCase, Source};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     app::{App, Shared},
-    failure::{Code, Failure},
+    failure::Failure,
     http::{
         body,
         extract::{Path, Query},
@@ -120,15 +120,37 @@ async fn call(
     })
 }
 
-/// The failure for the report, if the extension ran. Any other is the request's own.
+/// `Ok` if the extension is what failed, which goes in the report beside its log lines. `Err` if
+/// the call never reached it, which fails the request itself.
 fn extension_failure(error: CallError) -> Result<Failure, Failure> {
-    if let CallError::Trap(trap) = &error {
-        let backtrace = trap.backtrace.clone();
-        return Ok(Failure::from(error).with("backtrace", backtrace));
+    use CallErrorCase as Case;
+    match error.case() {
+        Case::Trap(trap) => Ok(Failure::from(error.clone()).with("backtrace", &trap.backtrace)),
+        Case::Failed(_) | Case::Limit(_) | Case::Unloadable(_) => Ok(error.into()),
+        Case::NoComponent
+        | Case::NoExport(_)
+        | Case::TenantBusy
+        | Case::RunnerBusy
+        | Case::TenantMemoryBusy
+        | Case::RunnerMemoryBusy
+        | Case::Store(_) => Err(error.into()),
     }
-    let failure = Failure::from(error);
-    match failure.code {
-        Code::ExtensionError | Code::ExtensionFailed => Ok(failure),
-        _ => Err(failure),
+}
+
+#[cfg(test)]
+mod tests {
+    use cubbyhole_runtime::Fault;
+
+    use super::*;
+
+    #[test]
+    fn a_call_is_reported_if_the_extension_failed_or_was_stopped() {
+        for error in CallError::samples() {
+            let ran = error.fault() == Fault::Extension || matches!(error, CallError::Limit(_));
+            let report = extension_failure(error.clone()).ok();
+            assert_eq!(report.is_some(), ran, "{error}");
+            let has_backtrace = serde_json::json!(report)["details"]["backtrace"].is_array();
+            assert_eq!(has_backtrace, matches!(error, CallError::Trap(_)), "{error}");
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! The reply to a request that failed, and what each error becomes in it.
 
 use bytes::Bytes;
-use cubbyhole_rules::{Denial, Error};
-use cubbyhole_store::AdminError;
+use cubbyhole_rules::{Error, ErrorCase};
+use cubbyhole_store::{AdminError, AdminErrorCase, internal};
 use serde_json::json;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,19 +61,21 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        let code = match &error {
-            Error::TooLarge { what: "value", limit, .. } => {
+        let code = match error.case() {
+            ErrorCase::TooLarge { what: "value", limit, .. } => {
                 return Self::new(Code::ValueTooLarge, format!("{error} ({} KiB)", limit / 1024));
             }
-            Error::Invalid(_) | Error::TooLarge { .. } => Code::ValidationError,
-            Error::QuotaExceeded(_) => Code::QuotaExceeded,
-            Error::RateLimited { .. } => Code::RateLimited,
-            Error::Unauthorized(_) => Code::Unauthorized,
-            Error::Unavailable => Code::DatabaseError,
-            Error::OutcomeUnknown => Code::OutcomeUnknown,
-            _ => Code::InternalError,
+            ErrorCase::Invalid(_) | ErrorCase::TooLarge { .. } => Code::ValidationError,
+            ErrorCase::QuotaExceeded(_) => Code::QuotaExceeded,
+            ErrorCase::RateLimited { .. } => Code::RateLimited,
+            ErrorCase::NotGranted(_) | ErrorCase::Archived | ErrorCase::Removed => {
+                Code::Unauthorized
+            }
+            ErrorCase::Unavailable => Code::DatabaseError,
+            ErrorCase::OutcomeUnknown => Code::OutcomeUnknown,
+            ErrorCase::Internal { .. } => Code::InternalError,
         };
-        let is_removal = error == Error::Unauthorized(Denial::Removed);
+        let is_removal = error.case() == ErrorCase::Removed;
         Self { is_removal, ..Self::new(code, error.to_string()) }
     }
 }
@@ -81,17 +83,16 @@ impl From<Error> for Failure {
 /// Why a plugin's install could not be created. Its `set` was not tried.
 impl From<AdminError> for Failure {
     fn from(error: AdminError) -> Self {
-        match error {
-            AdminError::Store(Error::OutcomeUnknown) => Error::Unavailable.into(),
-            AdminError::Store(error) => error.into(),
-            AdminError::NotFound(_) => {
+        match error.case() {
+            // Whether or not the install now exists, nothing of the plugin's was written.
+            AdminErrorCase::Store(Error::OutcomeUnknown) => Error::Unavailable.into(),
+            AdminErrorCase::Store(error) => error.clone().into(),
+            AdminErrorCase::NotFound(_) => {
                 Self::new(Code::Unauthorized, "the bridge's tenant was deleted")
             }
-            AdminError::Conflict(message) => Self::new(Code::ValidationError, message),
-            error => {
-                let reference = uuid::Uuid::new_v4().to_string();
-                tracing::error!(reference, %error, "cannot create an install for a NATS plugin");
-                Error::Internal { reference }.into()
+            AdminErrorCase::Conflict(message) => Self::new(Code::ValidationError, message),
+            AdminErrorCase::NeedsConsent(cause) | AdminErrorCase::Setup(cause) => {
+                internal(format!("cannot create an install for a NATS plugin: {cause}")).into()
             }
         }
     }
@@ -99,13 +100,48 @@ impl From<AdminError> for Failure {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
     use super::*;
 
+    fn codes(errors: impl IntoIterator<Item = impl Into<Failure>>) -> Vec<Value> {
+        let bodies = errors.into_iter().map(|error| error.into().body());
+        bodies
+            .map(|body| serde_json::from_slice::<Value>(&body).unwrap()["error_code"].take())
+            .collect()
+    }
+
     #[test]
-    fn the_hosts_own_faults_have_their_codes() {
-        let code = |error| Failure::from(error).code.name();
-        assert_eq!(code(Error::Unavailable), "DATABASE_ERROR");
-        assert_eq!(code(Error::OutcomeUnknown), "OUTCOME_UNKNOWN");
-        assert_eq!(code(Error::Internal { reference: "r".into() }), "INTERNAL_ERROR");
+    fn every_storage_error_has_its_code() {
+        let expected = |if_outcome_unknown| {
+            [
+                "VALIDATION_ERROR",
+                "VALUE_TOO_LARGE",
+                "QUOTA_EXCEEDED",
+                "RATE_LIMITED",
+                "UNAUTHORIZED",
+                "UNAUTHORIZED",
+                "UNAUTHORIZED",
+                "DATABASE_ERROR",
+                if_outcome_unknown,
+                "INTERNAL_ERROR",
+            ]
+        };
+        assert_eq!(codes(Error::samples()), expected("OUTCOME_UNKNOWN"));
+        let while_installing = Error::samples().into_iter().map(AdminError::Store);
+        assert_eq!(codes(while_installing), expected("DATABASE_ERROR"));
+        assert_eq!(codes(Error::check_size("key", 2, 1).err()), ["VALIDATION_ERROR"]);
+    }
+
+    #[test]
+    fn every_error_of_the_catalog_has_its_code() {
+        let expected = [
+            "UNAUTHORIZED",
+            "VALIDATION_ERROR",
+            "INTERNAL_ERROR",
+            "INTERNAL_ERROR",
+            "DATABASE_ERROR",
+        ];
+        assert_eq!(codes(AdminError::samples()), expected);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cubbyhole_rules::{
     Action, Error, ListQuery, Step, StepResult, limits, names::DEFAULT_NAMESPACE,
 };
-use cubbyhole_store::Scope;
+use cubbyhole_store::{Scope, internal};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tracing::Instrument;
@@ -138,7 +138,8 @@ impl Worker<'_> {
         let replies = scope.write_each(steps).await.into_iter().map(|outcome| match outcome? {
             Ok(StepResult::Deleted(was_there)) => Ok(reply::deleted(was_there)),
             Ok(_) => Ok(reply::written()),
-            Err(conflict) => Err(Failure::new(Code::InternalError, conflict.to_string())),
+            // No write of a plugin has a guard, so none can conflict.
+            Err(conflict) => Err(internal(conflict).into()),
         });
         replies.collect()
     }
