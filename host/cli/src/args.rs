@@ -25,7 +25,8 @@ pub fn parse() -> Result<Cli> {
     }
     let matches = dashes::parse(config::expand_homes(command), &arguments)?;
     let mut cli = Cli::from_arg_matches(&matches)?;
-    // The key's own variable is no option, so clap cannot rank it above the file.
+    // The master key's variable must win over a key file that the config file names. That variable
+    // belongs to no option, so clap cannot see to it.
     if matches.value_source("master_key_file") == Some(ValueSource::DefaultValue)
         && secret_variable(MASTER_KEY)?.is_some()
     {

@@ -185,7 +185,7 @@ pub fn expand_homes(command: Command) -> Command {
         .mut_subcommands(expand_homes)
 }
 
-/// What does lie in a folder named `~` must not seem to be gone, so that comes first.
+/// Reads `~/` as the home folder, unless the path exists in a folder that is really named `~`.
 fn locate(path: &Path, folder: &Path) -> PathBuf {
     let beside = folder.join(path);
     let in_home = path.strip_prefix("~").ok().filter(|_| !beside.exists());

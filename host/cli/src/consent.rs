@@ -15,7 +15,7 @@ use crate::{context::Context, failure::hinted, output};
 /// A piped answer is there at once, and a script that forgot `--yes` must not hang.
 const PIPED_ANSWER_WAIT: Duration = Duration::from_secs(5);
 
-/// The operator's word for a hard removal.
+/// The operator's confirmation of a hard removal.
 #[derive(Args)]
 pub struct Consent {
     /// Do not ask

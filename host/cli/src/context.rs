@@ -142,7 +142,7 @@ impl Context {
         let mut filter = InstallFilter::default();
         filter.tenant = tenant;
         filter.extension = extension;
-        all(async |window| store.installs(&filter, window).await, Install::path).await
+        read_all(async |window| store.installs(&filter, window).await, Install::path).await
     }
 
     /// The install as its own code sees it.
@@ -176,7 +176,7 @@ pub fn secret_variable(name: &str) -> Result<Option<String>> {
 }
 
 /// Reads a whole list from the catalog, a window at a time.
-pub async fn all<T>(
+pub async fn read_all<T>(
     read: impl AsyncFn(&Window) -> Result<Vec<T>, AdminError>,
     position: impl Fn(&T) -> String,
 ) -> Result<Vec<T>> {

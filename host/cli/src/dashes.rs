@@ -36,8 +36,8 @@ fn only_looks_like_a_file_option(word: &OsString) -> bool {
     !["", "-"].contains(&rest) && !rest.contains(['=', '.', '/']) && !Path::new(rest).exists()
 }
 
-/// Whether a `--word` became data where it is more likely a misspelt or misplaced option. That is
-/// everywhere but in a place that must be filled, and with an `=` there too.
+/// Whether a `--word` was read as data though it is more likely a misspelt or misplaced option. It
+/// passes as data only if it fills a required positional argument and has no `=`.
 fn took_an_option(command: &Command, matches: &ArgMatches) -> bool {
     if let Some((name, matches)) = matches.subcommand() {
         return command.find_subcommand(name).is_some_and(|inner| took_an_option(inner, matches));

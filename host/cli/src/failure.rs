@@ -55,7 +55,7 @@ pub fn if_missing(hint: impl Into<String>) -> impl FnOnce(AdminError) -> Error {
     }
 }
 
-/// For `map_err`: adds the hint where the operator's word is needed.
+/// For `map_err`: adds the hint where the operator has to confirm.
 pub fn if_unconfirmed(hint: impl Into<String>) -> impl FnOnce(AdminError) -> Error {
     |error| match error {
         AdminError::NeedsConsent(_) => hinted(error, hint),

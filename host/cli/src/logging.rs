@@ -101,7 +101,7 @@ impl Drop for Event {
         let event = redact::text(event.trim_end());
         let line = match self.format {
             LogFormat::Text => printable(&event),
-            LogFormat::Json => output::inert_json(&event),
+            LogFormat::Json => output::terminal_safe_json(&event),
         };
         output::to_stderr(&format!("{line}\n"));
     }

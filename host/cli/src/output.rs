@@ -43,7 +43,7 @@ pub fn line(text: impl Display) -> Result<()> {
 
 /// Writes a result as one line of JSON.
 pub fn json(result: &impl Serialize) -> Result<()> {
-    line(inert_json(&serde_json::to_string(result)?))
+    line(terminal_safe_json(&serde_json::to_string(result)?))
 }
 
 /// Writes a value or a guest's answer: byte for byte into a pipe, and escaped on a terminal.
@@ -53,14 +53,14 @@ pub fn value(value: &[u8]) -> Result<()> {
     }
     match str::from_utf8(value) {
         Ok("") => Ok(()),
-        Ok(text) => line(inert_lines(text)),
+        Ok(text) => line(terminal_safe_lines(text)),
         Err(_) => line(value.escape_ascii()),
     }
 }
 
 /// Says something on standard error.
 pub fn note(message: impl Display) {
-    to_stderr(&format!("{}\n", inert_message(message)));
+    to_stderr(&format!("{}\n", terminal_safe_message(message)));
 }
 
 /// Warns on standard error.
@@ -75,7 +75,7 @@ pub fn hint(message: impl Display) {
 
 /// Writes a message to standard error after a label, which is coloured on a terminal.
 pub fn labelled(label: StyledObject<impl Display>, message: impl Display) {
-    to_stderr(&format!("{} {}\n", label.for_stderr(), inert_message(message)));
+    to_stderr(&format!("{} {}\n", label.for_stderr(), terminal_safe_message(message)));
 }
 
 /// Writes to standard error. If that is closed, there is no one left to tell.
@@ -89,27 +89,27 @@ pub fn path(path: &Path) -> String {
 }
 
 /// The same JSON, with `\u` escapes for the characters that JSON allows and terminals obey.
-pub fn inert_json(json: &str) -> Cow<'_, str> {
+pub fn terminal_safe_json(json: &str) -> Cow<'_, str> {
     if matches!(printable(json), Cow::Borrowed(_)) {
         return Cow::Borrowed(json);
     }
-    let mut inert = String::with_capacity(json.len());
+    let mut safe = String::with_capacity(json.len());
     for c in json.chars() {
         match printable(c.encode_utf8(&mut [0; 4])) {
-            Cow::Borrowed(_) => inert.push(c),
+            Cow::Borrowed(_) => safe.push(c),
             // In valid JSON these can only be white space between tokens.
-            _ if matches!(c, '\n' | '\r' | '\t') => inert.push(' '),
-            _ => _ = write!(inert, "\\u{:04x}", u32::from(c)),
+            _ if matches!(c, '\n' | '\r' | '\t') => safe.push(' '),
+            _ => _ = write!(safe, "\\u{:04x}", u32::from(c)),
         }
     }
-    Cow::Owned(inert)
+    Cow::Owned(safe)
 }
 
-fn inert_message(message: impl Display) -> String {
-    inert_lines(&redact::text(&message.to_string()))
+fn terminal_safe_message(message: impl Display) -> String {
+    terminal_safe_lines(&redact::text(&message.to_string()))
 }
 
-fn inert_lines(text: &str) -> String {
+fn terminal_safe_lines(text: &str) -> String {
     text.lines().map(printable).collect::<Vec<_>>().join("\n")
 }
 
@@ -118,11 +118,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn inert_json_is_one_line_with_the_same_meaning() {
+    fn terminal_safe_json_is_one_line_with_the_same_meaning() {
         let json = "{\n\t\"a\": \"\u{9b}2J\u{202e}é\"\r\n}";
-        let inert = inert_json(json);
-        assert_eq!(inert, r#"{  "a": "\u009b2J\u202eé"  }"#);
+        let safe = terminal_safe_json(json);
+        assert_eq!(safe, r#"{  "a": "\u009b2J\u202eé"  }"#);
         let parse = |json| serde_json::from_str::<serde_json::Value>(json).unwrap();
-        assert_eq!(parse(&inert), parse(json));
+        assert_eq!(parse(&safe), parse(json));
     }
 }

@@ -19,22 +19,24 @@ use uuid::Uuid;
 /// Reading or writing this much JSON takes about a millisecond at worst.
 const INLINE_BYTES: usize = 128 * 1024;
 
-/// One for the process, as its cores are.
-static LANES: LazyLock<Lanes> = LazyLock::new(|| {
-    Lanes::new(thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1)))
+/// Shared by all servers of the process, since they share its cores.
+static POOL: LazyLock<FairPool> = LazyLock::new(|| {
+    FairPool::new(thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1)))
 });
 
 /// Does a tenant's work on this many bytes: here if they are few, or else on another thread.
-pub(crate) async fn sized<T: Send + 'static>(
+pub(crate) async fn if_large<T: Send + 'static>(
     tenant: Uuid,
     bytes: usize,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> T {
-    if bytes <= INLINE_BYTES { work() } else { Box::pin(LANES.run(tenant, work)).await }
+    if bytes <= INLINE_BYTES { work() } else { Box::pin(POOL.run(tenant, work)).await }
 }
 
 /// Runs a future on a thread of its own. Dropping this stops it, as it would any future.
-pub(crate) async fn whole<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+pub(crate) async fn on_own_thread<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> T {
     let (tasks, dropped) = (Handle::current(), CancellationToken::new());
     let _stop = dropped.clone().drop_guard();
     let work = dropped.run_until_cancelled_owned(work.instrument(Span::current()));
@@ -52,13 +54,13 @@ async fn joined<T>(outcome: Result<T, JoinError>) -> T {
 }
 
 /// Threads on which tenants take turns: however much one has to do, it has no more in the
-/// common queue than there are lanes.
-struct Lanes {
+/// common queue than the pool has threads.
+struct FairPool {
     free: Arc<Semaphore>,
     tenants: Turns,
 }
 
-impl Lanes {
+impl FairPool {
     fn new(count: usize) -> Self {
         Self { free: Arc::new(Semaphore::new(count)), tenants: Turns::new(count) }
     }
@@ -69,10 +71,10 @@ impl Lanes {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
         let place = self.tenants.wait(tenant).await;
-        let lane = permit(self.free.clone()).await;
+        let slot = permit(self.free.clone()).await;
         let span = Span::current();
         let running = spawn_blocking(move || {
-            let _held = (lane, place);
+            let _held = (slot, place);
             span.in_scope(work)
         });
         joined(running.await).await
@@ -91,18 +93,18 @@ mod tests {
     #[tokio::test]
     async fn only_large_work_leaves_the_callers_thread() {
         let (here, id) = (thread::current().id(), || thread::current().id());
-        assert_eq!(sized(Uuid::nil(), INLINE_BYTES, id).await, here);
-        assert_ne!(sized(Uuid::nil(), INLINE_BYTES + 1, id).await, here);
-        assert_ne!(whole(async move { id() }).await, here);
+        assert_eq!(if_large(Uuid::nil(), INLINE_BYTES, id).await, here);
+        assert_ne!(if_large(Uuid::nil(), INLINE_BYTES + 1, id).await, here);
+        assert_ne!(on_own_thread(async move { id() }).await, here);
     }
 
     #[tokio::test]
     async fn a_tenant_with_one_piece_of_work_does_not_wait_for_anothers_many() {
-        let (lanes, (done, order)) = (Lanes::new(1), mpsc::channel());
-        let busy = lanes.free.acquire().await;
+        let (pool, (done, order)) = (FairPool::new(1), mpsc::channel());
+        let busy = pool.free.acquire().await;
         let mut all = Box::pin(join_all([1, 1, 1, 1, 2].map(|tenant| {
             let done = done.clone();
-            lanes.run(Uuid::from_u128(tenant), move || done.send(tenant).unwrap())
+            pool.run(Uuid::from_u128(tenant), move || done.send(tenant).unwrap())
         })));
         assert!(poll!(&mut all).is_pending());
         drop(busy);
@@ -113,7 +115,7 @@ mod tests {
     #[tokio::test]
     async fn a_caller_that_leaves_stops_its_future() {
         let (mut held, holder) = oneshot::channel::<()>();
-        let mut running = Box::pin(whole(holder));
+        let mut running = Box::pin(on_own_thread(holder));
         assert!(poll!(&mut running).is_pending());
         drop(running);
         held.closed().await;

@@ -1,3 +1,5 @@
+//! What an embedder or the operator tells the server.
+
 use std::{
     net::{Ipv4Addr, SocketAddr},
     time::Duration,

@@ -1,3 +1,5 @@
+//! The listener of `cubbyhole run`, for one `wasi:http` component.
+
 use std::net::SocketAddr;
 
 use axum::{
@@ -12,8 +14,8 @@ use crate::{
     failure::Failure,
     http::{
         capacity::{Capacity, file_limit},
-        front::{Front, Serve},
         listener::Listener,
+        middleware::{Middleware, Serve},
     },
     metrics::Door,
     public::component,
@@ -46,14 +48,14 @@ impl Preview {
 
     /// Serves until `shutdown` completes, then finishes the requests in flight.
     pub async fn run(self, shutdown: impl Future<Output = ()> + Send) {
-        let (runtime, patience) = (self.site.runtime.clone(), self.site.limits.drain_timeout);
-        let clock = Shutdown::default();
+        let (runtime, drain_timeout) = (self.site.runtime.clone(), self.site.limits.drain_timeout);
+        let drain = Shutdown::default();
         let work = async {
-            let front = Front::new(self.site, Metrics::new());
-            self.listener.serve(front, &clock.begun, &clock.overdue).await;
-            clock.finish_guests(&runtime).await;
+            let middleware = Middleware::new(self.site, Metrics::new());
+            self.listener.serve(middleware, &drain.begun, &drain.overdue).await;
+            drain.finish_guests(&runtime).await;
         };
-        clock.govern(shutdown, patience, work).await;
+        drain.run_until_drained(shutdown, drain_timeout, work).await;
     }
 }
 

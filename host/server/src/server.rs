@@ -1,3 +1,5 @@
+//! Starting the listeners, the sweeper and the bridge, and stopping them in order.
+
 use std::{net::SocketAddr, sync::Arc};
 
 use cubbyhole_runtime::Runtime;
@@ -11,8 +13,8 @@ use crate::{
     app::{Admission, App, DatabaseProbe, RunnerToken, TenantIds},
     http::{
         capacity::{Capacity, file_limit},
-        front::Front,
         listener::Listener,
+        middleware::Middleware,
         proxy::Proxies,
     },
     nats::NatsBridge,
@@ -101,15 +103,16 @@ impl Server {
         let drained = CancellationToken::new();
 
         let public_side = async {
-            let front = Front::new(public::Site::new(app.clone(), cors), app.metrics.clone());
-            public.serve(front, begun, overdue).await;
+            let middleware =
+                Middleware::new(public::Site::new(app.clone(), cors), app.metrics.clone());
+            public.serve(middleware, begun, overdue).await;
             app.shutdown.finish_guests(&app.runtime).await;
             drained.cancel();
         };
         // The admin listener stays up meanwhile, so that probes and metrics show the drain.
         let admin_side = async {
             let site = admin::Site::new(app.clone(), options.open_metrics);
-            admin.serve(Front::new(site, app.metrics.clone()), &drained, overdue).await;
+            admin.serve(Middleware::new(site, app.metrics.clone()), &drained, overdue).await;
         };
         let bridge_side = async {
             begun.cancelled().await;
@@ -119,7 +122,7 @@ impl Server {
         };
         let sweeps = begun.run_until_cancelled(sweeper::run(&app, options.sweep_interval));
         let work = async { tokio::join!(public_side, admin_side, bridge_side, sweeps) };
-        app.shutdown.govern(shutdown, app.limits.drain_timeout, work).await;
+        app.shutdown.run_until_drained(shutdown, app.limits.drain_timeout, work).await;
         info!("stopped");
     }
 }

@@ -1,4 +1,4 @@
-//! One clock for everything that drains.
+//! The two stages of a shutdown, which the listeners and the guests follow together.
 
 use std::{future::pending, time::Duration};
 
@@ -15,18 +15,18 @@ pub(crate) struct Shutdown {
 }
 
 impl Shutdown {
-    /// Runs `work` to its end. Shutdown begins with `signal`, and is overdue after `patience`.
-    pub(crate) async fn govern(
+    /// Runs `work` to its end. Shutdown begins with `signal`, and is overdue after `drain_timeout`.
+    pub(crate) async fn run_until_drained(
         &self,
         signal: impl Future<Output = ()>,
-        patience: Duration,
+        drain_timeout: Duration,
         work: impl Future,
     ) {
         let clock = async {
             signal.await;
             info!("shutting down: finishing the requests in flight");
             self.begun.cancel();
-            tokio::time::sleep(patience).await;
+            tokio::time::sleep(drain_timeout).await;
             self.overdue.cancel();
             pending().await
         };

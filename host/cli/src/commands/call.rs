@@ -1,3 +1,5 @@
+//! `call`: calls a function of an install.
+
 use anyhow::Result;
 use clap::Args;
 

@@ -42,7 +42,7 @@ impl Configure {
             return Err(usage(format!("`{both}` is both granted and denied")));
         }
         let install = context.install(&self.target.install).await?;
-        warn_of_idle_denials(context, &install, &self.deny).await?;
+        warn_of_needless_denials(context, &install, &self.deny).await?;
         let mut wanted = install.config.clone();
         self.apply(&mut wanted);
         if wanted == install.config {
@@ -65,8 +65,9 @@ impl Configure {
     }
 }
 
-/// Denying what was never asked for changes nothing, and may be a slip for what was.
-pub async fn warn_of_idle_denials(
+/// Denying a capability that the manifest does not ask for changes nothing, so the operator may
+/// have meant another.
+pub async fn warn_of_needless_denials(
     context: &Context,
     install: &Install,
     denied: &[Capability],

@@ -1,3 +1,5 @@
+//! `extension`: adding, listing and removing extensions.
+
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
@@ -8,7 +10,7 @@ use cubbyhole_store::{AdminError, Extension};
 use super::{listed, removal};
 use crate::{
     consent::Consent,
-    context::{Context, all},
+    context::{Context, read_all},
     failure::{hinted, if_missing, usage},
     guest::{ComponentFile, GuestLimits},
     output,
@@ -16,7 +18,7 @@ use crate::{
     units,
 };
 
-pub const WHERE_TO_LOOK: &str =
+pub const NOT_FOUND_HINT: &str =
     "`cubbyhole extension list` shows what was added, and `cubbyhole extension add FILE` adds one";
 
 #[derive(Subcommand)]
@@ -61,7 +63,7 @@ impl Command {
             Self::Remove { name, consent } => {
                 let store = context.store().await?;
                 let name =
-                    store.extension(&name, None).await.map_err(if_missing(WHERE_TO_LOOK))?.name;
+                    store.extension(&name, None).await.map_err(if_missing(NOT_FOUND_HINT))?.name;
                 let installs = context.installs(None, Some(name.clone())).await?;
                 let what = format!("extension {name}");
                 consent.require(
@@ -114,7 +116,7 @@ impl Add {
 async fn list(context: &Context) -> Result<()> {
     let store = context.store().await?;
     let extensions =
-        all(async |window| store.extensions(window).await, |last| last.name.clone()).await?;
+        read_all(async |window| store.extensions(window).await, |last| last.name.clone()).await?;
     if context.global.json {
         return output::json(&extensions);
     }

@@ -5,7 +5,7 @@ use clap::Args;
 use cubbyhole_rules::{Capability, Version};
 use cubbyhole_store::{InstallOptions, UpgradeOptions};
 
-use super::{Target, configure, extension::WHERE_TO_LOOK, listed, removal};
+use super::{Target, configure, extension::NOT_FOUND_HINT, listed, removal};
 use crate::{
     consent::Consent,
     context::Context,
@@ -52,8 +52,8 @@ impl Add {
         options.name = self.name;
         options.deny = self.deny.iter().copied().collect();
         let installed = context.store().await?.install(tenant.id, &extension, options).await;
-        let install = installed.map_err(if_missing(WHERE_TO_LOOK))?;
-        configure::warn_of_idle_denials(context, &install, &self.deny).await?;
+        let install = installed.map_err(if_missing(NOT_FOUND_HINT))?;
+        configure::warn_of_needless_denials(context, &install, &self.deny).await?;
         configure::show(context, &format!("Installed {}.", install.path()), &install).await
     }
 }
@@ -128,7 +128,7 @@ impl Upgrade {
                     and hosts with --yes, and let data go with --drop-data";
         let upgraded = context.store().await?.upgrade(before.id, options).await;
         let after = upgraded.map_err(if_unconfirmed(hint))?;
-        configure::warn_of_idle_denials(context, &after, &self.deny).await?;
+        configure::warn_of_needless_denials(context, &after, &self.deny).await?;
         let (path, from, to) = (after.path(), &before.version, &after.version);
         // With no version named, anything higher is a pre-release, which is not taken unasked.
         let highest = context.store().await?.versions(&after.extension).await?.pop();

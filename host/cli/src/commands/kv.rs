@@ -1,3 +1,5 @@
+//! `kv`: an install's records.
+
 use anyhow::{Context as _, Result, anyhow};
 use clap::{ArgGroup, Args, Subcommand};
 use cubbyhole_rules::{Expiry, Guard, ListQuery, Put, Stamp, text::quoted};
@@ -6,7 +8,7 @@ use cubbyhole_server::views::{Collection, DeletedCount, Record};
 use super::{
     Target,
     listing::{Listing, Paging},
-    record::{self, Unchanged},
+    record::{self, GuardArgs},
     report_deletion,
 };
 use crate::{
@@ -27,7 +29,7 @@ pub enum Command {
         #[command(flatten)]
         key: Key,
         #[command(flatten)]
-        unchanged: Unchanged,
+        guard_args: GuardArgs,
     },
     /// List records in the order of their keys
     List(List),
@@ -54,7 +56,7 @@ pub enum Command {
         #[arg(long)]
         never: bool,
         #[command(flatten)]
-        unchanged: Unchanged,
+        guard_args: GuardArgs,
     },
     /// Delete every record whose key starts with a prefix
     DeletePrefix {
@@ -91,7 +93,7 @@ impl Key {
         record::report(context, &done, self.collection(), &self.key, stamp)
     }
 
-    fn unwritten(&self) -> String {
+    fn not_written(&self) -> String {
         format!("{} was left as it is", quoted(&self.key))
     }
 }
@@ -118,7 +120,7 @@ pub struct Write {
     #[arg(long, conflicts_with_all = ["if_revision", "if_etag"])]
     if_absent: bool,
     #[command(flatten)]
-    unchanged: Unchanged,
+    guard_args: GuardArgs,
 }
 
 #[derive(Args)]
@@ -168,10 +170,10 @@ impl Command {
                 record::print(context, at.collection(), &at.key, record)
             }
             Self::Put(write) => write.run(context).await,
-            Self::Delete { key: at, unchanged } => {
+            Self::Delete { key: at, guard_args } => {
                 let scope = context.scope(&at.target.install).await?;
-                let outcome = scope.delete(&at.namespace, &at.key, unchanged.guard()).await?;
-                let deleted = outcome.with_context(|| at.unwritten())?;
+                let outcome = scope.delete(&at.namespace, &at.key, guard_args.guard()).await?;
+                let deleted = outcome.with_context(|| at.not_written())?;
                 report_deletion(context, &format!("record {}", quoted(&at.key)), deleted)
             }
             Self::List(list) => list.run(context).await,
@@ -183,11 +185,11 @@ impl Command {
                 let sum = count.value.to_string();
                 context.report(&view.with_value(sum.as_bytes(), false), &sum)
             }
-            Self::Expire { key: at, ttl, unchanged, .. } => {
+            Self::Expire { key: at, ttl, guard_args, .. } => {
                 let scope = context.scope(&at.target.install).await?;
-                let (expiry, guard) = (ttl.unwrap_or_default(), unchanged.guard());
+                let (expiry, guard) = (ttl.unwrap_or_default(), guard_args.guard());
                 let outcome = scope.expire(&at.namespace, &at.key, expiry, guard).await?;
-                let stamp = outcome.with_context(|| at.unwritten())?;
+                let stamp = outcome.with_context(|| at.not_written())?;
                 at.report_write(context, &stamp)
             }
             Self::DeletePrefix { target, namespace, prefix, consent } => {
@@ -214,10 +216,10 @@ impl Write {
         }
         let expiry = if self.keep_ttl { Expiry::Keep } else { self.ttl.unwrap_or_default() };
         let put = Put::new(self.value.bytes(self.raw)?).metadata(self.metadata).expiry(expiry);
-        let guard = if self.if_absent { Guard::Absent } else { self.unchanged.guard() };
+        let guard = if self.if_absent { Guard::Absent } else { self.guard_args.guard() };
         let scope = context.scope(&at.target.install).await?;
         let outcome = scope.put(&at.namespace, &at.key, put, guard).await?;
-        let stamp = outcome.with_context(|| at.unwritten())?;
+        let stamp = outcome.with_context(|| at.not_written())?;
         at.report_write(context, &stamp)
     }
 }

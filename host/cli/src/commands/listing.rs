@@ -52,7 +52,8 @@ impl Paging {
             for item in page.items {
                 if context.global.json {
                     json += if count > 0 { "," } else { "" };
-                    json += &output::inert_json(&serde_json::to_string(&listing.view(item))?);
+                    json +=
+                        &output::terminal_safe_json(&serde_json::to_string(&listing.view(item))?);
                 } else {
                     table.row(listing.row(&item));
                 }

@@ -2,12 +2,12 @@
 
 mod call;
 mod configure;
-mod database;
 mod demo;
 mod extension;
 mod install;
 mod kv;
 mod listing;
+mod maintenance;
 mod objects;
 mod quota;
 mod record;
@@ -115,7 +115,7 @@ pub enum Command {
     /// Delete expired records, and finish interrupted removals
     Sweep,
     /// Bring the database's tables to a version
-    Migrate(database::Migrate),
+    Migrate(maintenance::Migrate),
     /// Print a script that completes commands in your shell
     #[command(after_help = "For bash: source <(cubbyhole completions bash)")]
     Completions {
@@ -170,7 +170,7 @@ impl Command {
             Self::Export(export) => export.run(context).await,
             Self::Import(import) => import.run(context).await,
             Self::Seed(seed) => seed.run(context).await,
-            Self::Sweep => database::sweep(context).await,
+            Self::Sweep => maintenance::sweep(context).await,
             Self::Migrate(migrate) => migrate.run(context).await,
             Self::Completions { shell } => completions(context, shell),
         }

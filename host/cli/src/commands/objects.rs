@@ -1,3 +1,5 @@
+//! `objects`: an install's typed objects.
+
 use anyhow::{Context as _, Result, anyhow};
 use clap::{Args, Subcommand};
 use cubbyhole_rules::{Bound, ObjectQuery, text::quoted};
@@ -6,7 +8,7 @@ use cubbyhole_server::views::{Collection, Record};
 use super::{
     Target,
     listing::{Listing, Paging},
-    record::{self, Unchanged},
+    record::{self, GuardArgs},
     report_deletion,
 };
 use crate::{context::Context, input::Value};
@@ -29,14 +31,14 @@ pub enum Command {
         #[command(flatten)]
         value: Value,
         #[command(flatten)]
-        unchanged: Unchanged,
+        guard_args: GuardArgs,
     },
     /// Delete an object
     Delete {
         #[command(flatten)]
         object: Object,
         #[command(flatten)]
-        unchanged: Unchanged,
+        guard_args: GuardArgs,
     },
     /// List objects, or query them by an indexed field
     #[command(visible_alias = "query")]
@@ -112,20 +114,20 @@ impl Command {
                 let found = found.ok_or_else(|| anyhow!("there is no {}", object.called()))?;
                 record::print(context, object.kind.collection(), &object.id, found)
             }
-            Self::Update { object, value, unchanged } => {
+            Self::Update { object, value, guard_args } => {
                 let (Object { kind, id }, value) = (&object, value.json()?);
                 let scope = context.scope(&kind.target.install).await?;
                 let outcome =
-                    scope.update_object(&kind.name, id, &value, unchanged.guard()).await?;
+                    scope.update_object(&kind.name, id, &value, guard_args.guard()).await?;
                 let stamp =
                     outcome.with_context(|| format!("{} was not written", object.called()))?;
                 let done = format!("Wrote {}", object.called());
                 record::report(context, &done, kind.collection(), id, &stamp)
             }
-            Self::Delete { object, unchanged } => {
+            Self::Delete { object, guard_args } => {
                 let Object { kind, id } = &object;
                 let scope = context.scope(&kind.target.install).await?;
-                let outcome = scope.delete_object(&kind.name, id, unchanged.guard()).await?;
+                let outcome = scope.delete_object(&kind.name, id, guard_args.guard()).await?;
                 let deleted =
                     outcome.with_context(|| format!("{} was not deleted", object.called()));
                 report_deletion(context, &object.called(), deleted?)

@@ -1,3 +1,5 @@
+//! `quota`: usage, quotas and rate limits.
+
 use std::num::NonZeroU32;
 
 use anyhow::Result;

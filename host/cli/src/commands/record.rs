@@ -8,7 +8,7 @@ use cubbyhole_server::views::{self, Collection};
 use crate::{context::Context, output, units};
 
 #[derive(Args)]
-pub struct Unchanged {
+pub struct GuardArgs {
     /// Only if it is at this revision; 0 means absent
     #[arg(long, value_name = "N", conflicts_with = "if_etag")]
     if_revision: Option<u64>,
@@ -17,7 +17,7 @@ pub struct Unchanged {
     if_etag: Option<String>,
 }
 
-impl Unchanged {
+impl GuardArgs {
     pub fn guard(self) -> Guard {
         match (self.if_revision, self.if_etag) {
             (Some(0), _) => Guard::Absent,

@@ -1,4 +1,4 @@
-//! The author's shortcut: build, add, install and call.
+//! `run`: builds, adds, installs and calls an extension in one step.
 
 use std::{
     fs,
@@ -160,7 +160,8 @@ impl Session<'_> {
         loop {
             let seen = self.args.snapshot();
             let outcome = match self.args.build().await {
-                // A save during the build, or a lock file that it wrote: one change, one run.
+                // A file changed during the build, such as a lock file that it wrote. Build again
+                // first, so that one change leads to one run.
                 Ok(_) if self.args.snapshot() != seen => continue,
                 Ok(component) => self.start(&component).await,
                 Err(error) => Err(error),

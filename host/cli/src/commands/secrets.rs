@@ -1,3 +1,5 @@
+//! `secrets`: an install's secrets, and the master key that seals them.
+
 use std::{
     io::{self, IsTerminal},
     path::Path,

@@ -1,3 +1,5 @@
+//! `serve`: turns flags into the server's options, and runs it.
+
 use std::{
     net::SocketAddr,
     num::{NonZeroU32, NonZeroUsize},

@@ -1,3 +1,5 @@
+//! `settings`: an install's settings.
+
 use anyhow::Result;
 use clap::Subcommand;
 use cubbyhole_rules::{Error, text::quoted};

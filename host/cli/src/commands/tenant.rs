@@ -1,10 +1,12 @@
+//! `tenant`: creating, listing and deleting tenants.
+
 use anyhow::Result;
 use clap::Subcommand;
 
 use super::removal;
 use crate::{
     consent::Consent,
-    context::{Context, all},
+    context::{Context, read_all},
     output,
     table::Table,
     units,
@@ -52,7 +54,8 @@ impl Command {
 
 async fn list(context: &Context) -> Result<()> {
     let store = context.store().await?;
-    let tenants = all(async |window| store.tenants(window).await, |last| last.name.clone()).await?;
+    let tenants =
+        read_all(async |window| store.tenants(window).await, |last| last.name.clone()).await?;
     if context.global.json {
         return output::json(&tenants);
     }

@@ -1,3 +1,5 @@
+//! `token`: tokens for the HTTP API.
+
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use cubbyhole_server::views::Token;
@@ -5,14 +7,14 @@ use cubbyhole_store::{TokenScope, Uuid};
 use secrecy::ExposeSecret;
 
 use crate::{
-    context::{Context, all},
+    context::{Context, read_all},
     failure::{hinted, if_missing, usage},
     output,
     table::Table,
     units,
 };
 
-const WHERE_TO_LOOK: &str = "`cubbyhole token list` shows the tokens' IDs";
+const NOT_FOUND_HINT: &str = "`cubbyhole token list` shows the tokens' IDs";
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -71,8 +73,8 @@ impl Command {
             Self::Revoke { id } => {
                 // Parsed here, since clap would repeat a token given in place of its ID.
                 let id = Uuid::parse_str(&id)
-                    .map_err(|_| hinted(usage("that is not a token's ID"), WHERE_TO_LOOK))?;
-                store.revoke_token(id).await.map_err(if_missing(WHERE_TO_LOOK))?;
+                    .map_err(|_| hinted(usage("that is not a token's ID"), NOT_FOUND_HINT))?;
+                store.revoke_token(id).await.map_err(if_missing(NOT_FOUND_HINT))?;
                 context.report(&serde_json::json!({ "id": id }), format!("Revoked token {id}."))
             }
         }
@@ -81,7 +83,8 @@ impl Command {
 
 async fn list(context: &Context) -> Result<()> {
     let store = context.store().await?;
-    let tokens = all(async |window| store.tokens(window).await, |last| last.id.to_string()).await?;
+    let tokens =
+        read_all(async |window| store.tokens(window).await, |last| last.id.to_string()).await?;
     if context.global.json {
         return output::json(&tokens.into_iter().map(Token::with_scope_object).collect::<Vec<_>>());
     }

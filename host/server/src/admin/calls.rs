@@ -14,12 +14,12 @@ use super::{
     target::{InstallPath, Target},
 };
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     failure::Failure,
     http::{
         body,
         extract::{Path, Query},
-        front::call_options,
+        middleware::call_options,
         openapi::Binary,
     },
     views::{Encoded, Raw},
@@ -83,7 +83,7 @@ impl LogLine {
         content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
     responses((status = 200, description = "How it went.", body = CallReport)))]
 async fn call(
-    State(app): Shared,
+    State(app): AppState,
     target: Target,
     Path((_install, function)): Path<(String, String)>,
     Query(query): Query<CallQuery>,

@@ -20,7 +20,7 @@ use super::{
     paging::{Page, Paging},
 };
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     failure::Failure,
     http::{
         body,
@@ -55,7 +55,7 @@ struct Package {
 struct Upload {
     manifest: Option<Manifest>,
     component: Option<Bytes>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl FromRequest<Arc<App>> for Upload {
@@ -66,17 +66,17 @@ impl FromRequest<Arc<App>> for Upload {
         let is_wasm = media_type.is_some_and(|media_type| media_type == "application/wasm");
         let in_base64 = app.runtime.options().component_bytes.div_ceil(3).saturating_mul(4);
         let limit = in_base64.saturating_add(2 * MANIFEST_BYTES);
-        let place = app.uploads.clone().acquire_owned().await.map_err(Failure::internal)?;
+        let permit = app.uploads.clone().acquire_owned().await.map_err(Failure::internal)?;
         let bytes = body::read(request.into_body(), limit, app.limits.body_timeout).await?;
         if is_wasm || bytes.starts_with(b"\0asm") {
-            return Ok(Self { manifest: None, component: Some(bytes), _place: place });
+            return Ok(Self { manifest: None, component: Some(bytes), _permit: permit });
         }
-        Self::unpack(bytes, place)
+        Self::unpack(bytes, permit)
     }
 }
 
 impl Upload {
-    fn unpack(bytes: Bytes, place: OwnedSemaphorePermit) -> Result<Self, Failure> {
+    fn unpack(bytes: Bytes, permit: OwnedSemaphorePermit) -> Result<Self, Failure> {
         let package: Package = json::parse(&json::to_utf8(bytes)?)?;
         let component = package.component_base64;
         let component = component.map(|text| value::from_base64("componentBase64", &text));
@@ -86,7 +86,7 @@ impl Upload {
             let message = "send a component, or JSON with `manifest`, `componentBase64` or both";
             return Err(Failure::invalid(message));
         }
-        Ok(Self { manifest, component, _place: place })
+        Ok(Self { manifest, component, _permit: permit })
     }
 }
 
@@ -105,7 +105,7 @@ fn read_manifest(json: &str) -> Result<Manifest, Failure> {
 #[utoipa::path(get, path = "/v1/extensions", tag = "extensions", params(Paging),
     responses((status = 200, description = "One page.", body = Page<Extension>)))]
 async fn list_extensions(
-    State(app): Shared,
+    State(app): AppState,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Extension>> {
     let window = paging.window()?;
@@ -121,7 +121,7 @@ async fn list_extensions(
         (status = 201, description = "The version.", body = Extension),
         (status = 409, description = "`CONFLICT`: that version has other content."),
     ))]
-async fn add_extension(State(app): Shared, _: NoQuery, upload: Upload) -> Created<Extension> {
+async fn add_extension(State(app): AppState, _: NoQuery, upload: Upload) -> Created<Extension> {
     let added = app.runtime.add_extension(upload.manifest.as_ref(), upload.component.as_deref());
     let added = added.await?;
     info!(name = %added.name, version = %added.version, "added an extension");
@@ -142,7 +142,7 @@ struct WhichVersion {
     params(("name" = String, Path), WhichVersion),
     responses((status = 200, description = "The version.", body = Extension)))]
 async fn get_extension(
-    State(app): Shared,
+    State(app): AppState,
     Path(name): Path<String>,
     Query(which): Query<WhichVersion>,
 ) -> Answer<Extension> {
@@ -157,7 +157,7 @@ async fn get_extension(
         (status = 202, description = "It is removed, but rows are left to the sweeper.", body = Removal),
     ))]
 async fn remove_extension(
-    State(app): Shared,
+    State(app): AppState,
     _: NoQuery,
     Path(name): Path<String>,
     _: NoBody,
@@ -190,8 +190,8 @@ struct Inspection {
 #[utoipa::path(post, path = "/v1/inspect", tag = "extensions",
     request_body(content((Binary = "application/wasm"), (Package = "application/json"))),
     responses((status = 200, description = "What it is.", body = Inspection)))]
-async fn inspect(State(app): Shared, _: NoQuery, upload: Upload) -> Answer<Inspection> {
-    let Upload { mut manifest, component, _place } = upload;
+async fn inspect(State(app): AppState, _: NoQuery, upload: Upload) -> Answer<Inspection> {
+    let Upload { mut manifest, component, _permit } = upload;
     let (mut exports, mut capabilities) = (Vec::new(), Grants::new());
     if let Some(component) = &component {
         let found = app.runtime.inspect(component).await?;

@@ -4,6 +4,7 @@ mod answer;
 mod calls;
 mod extensions;
 mod installs;
+mod maintenance;
 mod objects;
 mod paging;
 mod records;
@@ -14,7 +15,6 @@ mod target;
 mod tenants;
 mod tokens;
 mod transfer;
-mod upkeep;
 
 use std::sync::Arc;
 
@@ -33,10 +33,10 @@ use tower::ServiceExt;
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     console,
     failure::{Code, Failure},
-    http::{auth, conditions, front::Serve, health, openapi},
+    http::{auth, conditions, health, middleware::Serve, openapi},
     metrics::Door,
     offload,
 };
@@ -45,7 +45,7 @@ use crate::{
 const GUARDED_ROUTES: [&str; 2] =
     ["/v1/installs/{id}/record", "/v1/installs/{id}/objects/{type}/{objectId}"];
 
-/// Only the routes above the `route_layer` need the operator's token.
+/// Only the routes that are merged before the `route_layer` need the operator's token.
 fn router(app: Arc<App>, open_metrics: bool) -> Router {
     let (guarded_metrics, open_metrics) = match open_metrics {
         true => (OpenApiRouter::new(), status::open_metrics()),
@@ -62,7 +62,7 @@ fn router(app: Arc<App>, open_metrics: bool) -> Router {
         .merge(objects::routes())
         .merge(transfer::routes())
         .merge(tokens::routes())
-        .merge(upkeep::routes())
+        .merge(maintenance::routes())
         .merge(status::routes())
         .merge(guarded_metrics)
         .route_layer(middleware::from_fn_with_state(app.clone(), serve_operator))
@@ -75,7 +75,7 @@ fn router(app: Arc<App>, open_metrics: bool) -> Router {
 }
 
 async fn serve_operator(
-    State(app): Shared,
+    State(app): AppState,
     route: MatchedPath,
     request: Request,
     next: Next,
@@ -84,10 +84,13 @@ async fn serve_operator(
         return Err(Failure::new(Code::Unauthorized, "this route needs an operator's token"));
     }
     if !request.method().is_safe() {
-        conditions::refuse_unheeded(request.headers(), GUARDED_ROUTES.contains(&route.as_str()))?;
+        conditions::refuse_unsupported(
+            request.headers(),
+            GUARDED_ROUTES.contains(&route.as_str()),
+        )?;
     }
     // Uploads, manifests and pages can be large, and these requests are few.
-    Ok(offload::whole(next.run(request)).await)
+    Ok(offload::on_own_thread(next.run(request)).await)
 }
 
 pub(crate) struct Site(Router);

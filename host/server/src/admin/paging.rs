@@ -42,15 +42,16 @@ pub(super) struct Page<T> {
 }
 
 impl<T> Page<T> {
-    /// A full window may have more after it. Neighbours with the same `place` count as one.
+    /// Gives a cursor whenever the window is full, since more may follow. Rows with the same cursor,
+    /// such as the versions of one extension, count as one toward the limit.
     pub(super) fn of<Row: Into<T>>(
         rows: Vec<Row>,
         window: &Window,
-        place: impl Fn(&Row) -> String,
+        cursor_of: impl Fn(&Row) -> String,
     ) -> Self {
-        let mut places: Vec<String> = rows.iter().map(place).collect();
-        places.dedup();
-        let next_cursor = if places.len() >= window.limit as usize { places.pop() } else { None };
+        let mut cursors: Vec<String> = rows.iter().map(cursor_of).collect();
+        cursors.dedup();
+        let next_cursor = if cursors.len() >= window.limit as usize { cursors.pop() } else { None };
         Self { items: rows.into_iter().map(Into::into).collect(), next_cursor }
     }
 

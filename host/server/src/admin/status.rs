@@ -10,8 +10,8 @@ use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
-    app::{App, Shared},
-    metrics::{BUCKET_BOUNDS, Tallied},
+    app::{App, AppState},
+    metrics::{BUCKET_BOUNDS, TallySnapshot},
 };
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -35,7 +35,8 @@ pub(super) fn open_metrics() -> OpenApiRouter<Arc<App>> {
     route
 }
 
-/// The runner's own counts matter most when the database is away, so they do not wait for it.
+/// None if the database is slow or away. The runner's own counts matter most then, and must still
+/// be served.
 async fn totals(app: &App) -> Option<Totals> {
     timeout(TOTALS_TIME, app.store.totals()).await.ok()?.ok()
 }
@@ -43,7 +44,7 @@ async fn totals(app: &App) -> Option<Totals> {
 /// Metrics for Prometheus.
 #[utoipa::path(get, path = "/metrics", tag = "status", responses((status = 200,
     description = "OpenMetrics text.", body = String, content_type = "application/openmetrics-text")))]
-async fn metrics(State(app): Shared) -> impl IntoResponse {
+async fn metrics(State(app): AppState) -> impl IntoResponse {
     let backlog = timeout(TOTALS_TIME, app.metrics.backlog.refresh(&app.store));
     let (totals, _) = tokio::join!(totals(&app), backlog);
     let text = app.metrics.render(totals, &app.runtime.stats(), app.admission.in_flight());
@@ -57,11 +58,11 @@ struct Stats {
     /// The upper ends of the tallies' buckets.
     bucket_bounds_seconds: Vec<f64>,
     /// Guest calls.
-    calls: Tallied,
+    calls: TallySnapshot,
     /// Store operations, through every door.
-    operations: Tallied,
+    operations: TallySnapshot,
     /// Requests for storage, calls and components. An error is a status from 500 up.
-    requests: Tallied,
+    requests: TallySnapshot,
     /// Null while the database does not answer.
     #[schema(required)]
     totals: Option<Totals>,
@@ -70,7 +71,7 @@ struct Stats {
 /// What this runner has counted since it started.
 #[utoipa::path(get, path = "/v1/stats", tag = "status",
     responses((status = 200, description = "The counts.", body = Stats)))]
-async fn stats(State(app): Shared) -> Json<Stats> {
+async fn stats(State(app): AppState) -> Json<Stats> {
     let totals = totals(&app).await;
     let metrics = &app.metrics;
     Json(Stats {

@@ -17,7 +17,7 @@ impl Target {
         self.0.install_id()
     }
 
-    /// Its data, whatever its grants and rate limit.
+    /// The operator's scope for its data, to which its grants and rate limit do not apply.
     pub(super) fn data(&self) -> Scope {
         self.0.as_operator()
     }

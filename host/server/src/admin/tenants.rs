@@ -15,7 +15,7 @@ use super::{
     paging::{Page, Paging},
 };
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     http::extract::{Input, NoBody, NoQuery, Path, Query},
 };
 
@@ -36,7 +36,7 @@ struct NewTenant {
 /// List the tenants, by name.
 #[utoipa::path(get, path = "/v1/tenants", tag = "tenants", params(Paging),
     responses((status = 200, description = "One page.", body = Page<Tenant>)))]
-async fn list_tenants(State(app): Shared, Query(paging): Query<Paging>) -> Answer<Page<Tenant>> {
+async fn list_tenants(State(app): AppState, Query(paging): Query<Paging>) -> Answer<Page<Tenant>> {
     let window = paging.window()?;
     ok(Page::of(app.store.tenants(&window).await?, &window, |tenant| tenant.name.clone()))
 }
@@ -47,7 +47,7 @@ async fn list_tenants(State(app): Shared, Query(paging): Query<Paging>) -> Answe
     (status = 409, description = "`CONFLICT`: the name is taken."),
 ))]
 async fn create_tenant(
-    State(app): Shared,
+    State(app): AppState,
     _: NoQuery,
     Input(request): Input<NewTenant>,
 ) -> Created<Tenant> {
@@ -60,7 +60,7 @@ async fn create_tenant(
 #[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "tenants",
     params(("tenant" = String, Path, description = "Its name or ID.")),
     responses((status = 200, description = "The tenant.", body = Tenant)))]
-async fn get_tenant(State(app): Shared, Path(tenant): Path<String>) -> Answer<Tenant> {
+async fn get_tenant(State(app): AppState, Path(tenant): Path<String>) -> Answer<Tenant> {
     ok(app.store.tenant(&tenant).await?)
 }
 
@@ -72,7 +72,7 @@ async fn get_tenant(State(app): Shared, Path(tenant): Path<String>) -> Answer<Te
         (status = 202, description = "It is removed, but rows are left to the sweeper.", body = Removal),
     ))]
 async fn delete_tenant(
-    State(app): Shared,
+    State(app): AppState,
     _: NoQuery,
     Path(tenant): Path<String>,
     _: NoBody,
@@ -88,7 +88,7 @@ async fn delete_tenant(
     params(("tenant" = String, Path, description = "Its name or ID.")),
     responses((status = 200, description = "The tenant.", body = Tenant)))]
 async fn set_tenant_quota(
-    State(app): Shared,
+    State(app): AppState,
     _: NoQuery,
     Path(tenant): Path<String>,
     Input(quota): Input<Quota>,

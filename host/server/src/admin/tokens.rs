@@ -18,7 +18,7 @@ use super::{
     paging::{Page, Paging},
 };
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     failure::Failure,
     http::{
         auth,
@@ -51,7 +51,7 @@ struct NewToken {
 /// List the tokens, without their secret parts.
 #[utoipa::path(get, path = "/v1/tokens", tag = "tokens", params(Paging),
     responses((status = 200, description = "One page.", body = Page<Token>)))]
-async fn list_tokens(State(app): Shared, Query(paging): Query<Paging>) -> Answer<Page<Token>> {
+async fn list_tokens(State(app): AppState, Query(paging): Query<Paging>) -> Answer<Page<Token>> {
     let window = paging.window()?;
     ok(Page::of(app.store.tokens(&window).await?, &window, |token| token.id.to_string()))
 }
@@ -60,7 +60,7 @@ async fn list_tokens(State(app): Shared, Query(paging): Query<Paging>) -> Answer
 #[utoipa::path(post, path = "/v1/tokens", tag = "tokens", request_body = NewToken,
     responses((status = 201, description = "The token.", body = Token)))]
 async fn create_token(
-    State(app): Shared,
+    State(app): AppState,
     _: NoQuery,
     Input(new): Input<NewToken>,
 ) -> Created<Token> {
@@ -87,7 +87,7 @@ async fn create_token(
 #[utoipa::path(delete, path = "/v1/tokens/{tokenId}", tag = "tokens",
     params(("tokenId" = Uuid, Path)), responses((status = 204, description = "It is revoked.")))]
 async fn revoke_token(
-    State(app): Shared,
+    State(app): AppState,
     _: NoQuery,
     Path(id): Path<Uuid>,
     _: NoBody,
@@ -108,7 +108,7 @@ struct Identity {
 /// Show what the request's token covers. A token of any scope may ask.
 #[utoipa::path(get, path = "/v1/whoami", tag = "tokens",
     responses((status = 200, description = "The token's scope.", body = Identity)))]
-async fn whoami(State(app): Shared, headers: HeaderMap) -> Answer<Identity> {
+async fn whoami(State(app): AppState, headers: HeaderMap) -> Answer<Identity> {
     let scope = auth::authenticate(&app, &headers).await?;
     ok(Identity { reach: scope.into(), version: env!("CARGO_PKG_VERSION") })
 }

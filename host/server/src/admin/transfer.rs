@@ -20,7 +20,7 @@ use super::{
     target::{InstallPath, Target},
 };
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     failure::Failure,
     http::{
         body::Upload,
@@ -53,7 +53,7 @@ fn passphrase(headers: &HeaderMap) -> Result<Option<SecretString>, Failure> {
         (status = 409, description = "`CONFLICT`: the master key is missing, or the install changed."),
     ))]
 async fn export(
-    State(app): Shared,
+    State(app): AppState,
     target: Target,
     _: NoQuery,
     headers: HeaderMap,
@@ -62,10 +62,10 @@ async fn export(
     options.passphrase = passphrase(&headers)?;
     info!(with_secrets = options.passphrase.is_some(), "exporting");
     let mut export = app.store.export(target.id(), options).await?;
-    // Read ahead, while a failure can still have a status.
+    // Read one chunk before the headers go out, so that an early failure gets an error status.
     let first = export.next_chunk().await?;
     let rest = stream::try_unfold(export, |mut export| {
-        offload::whole(async {
+        offload::on_own_thread(async {
             export.next_chunk().await.map(|chunk| chunk.map(|chunk| (chunk, export)))
         })
     });
@@ -102,7 +102,7 @@ struct ImportQuery {
         (status = 409, description = "`NEEDS_CONSENT` or `CONFLICT`: the install holds data."),
     ))]
 async fn import(
-    State(app): Shared,
+    State(app): AppState,
     target: Target,
     Query(query): Query<ImportQuery>,
     request: Request,
@@ -125,7 +125,7 @@ async fn import(
         (status = 200, description = "What became of the entries.", body = Seeded),
         (status = 409, description = "`CONFLICT`: the install changed meanwhile."),
     ))]
-async fn seed(State(app): Shared, target: Target, _: NoQuery, body: Body) -> Answer<Seeded> {
+async fn seed(State(app): AppState, target: Target, _: NoQuery, body: Body) -> Answer<Seeded> {
     let file = spool(&app, body).await?;
     ok(app.store.seed(target.id(), file).await?)
 }

@@ -12,7 +12,7 @@ use cubbyhole_store::Store;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::{
-    admission::{Admission, TenantPlace},
+    admission::{Admission, TenantPermit},
     database_probe::DatabaseProbe,
     runner_token::RunnerToken,
     tenant_ids::TenantIds,
@@ -29,11 +29,11 @@ pub(crate) struct App {
     pub(crate) nats: Option<NatsStatus>,
     pub(crate) admission: Admission,
     pub(crate) tenant_ids: TenantIds,
-    /// Places for uploads of extensions, each of which is held in memory.
+    /// Bounds the uploads of extensions under way, since each is held in memory.
     pub(crate) uploads: Arc<Semaphore>,
     pub(crate) probe: DatabaseProbe,
     pub(crate) shutdown: Shutdown,
 }
 
 /// The extractor by which a handler gets the [`App`].
-pub(crate) type Shared = axum::extract::State<Arc<App>>;
+pub(crate) type AppState = axum::extract::State<Arc<App>>;

@@ -11,7 +11,7 @@ use tracing::{Span, field::display};
 
 use super::installs;
 use crate::{
-    app::{App, TenantPlace},
+    app::{App, TenantPermit},
     failure::{Code, Failure},
 };
 
@@ -43,13 +43,13 @@ pub(crate) fn name_in_log(scope: &Scope) {
 /// The install of a route's first parameter, which the request's token covers.
 pub(crate) struct Access {
     pub(crate) scope: Scope,
-    _place: TenantPlace,
+    _permit: TenantPermit,
 }
 
 impl Access {
     pub(crate) fn admit(app: &App, scope: Scope) -> Result<Self, Failure> {
         name_in_log(&scope);
-        Ok(Self { _place: app.admission.admit_tenant(scope.tenant_id())?, scope })
+        Ok(Self { _permit: app.admission.admit_tenant(scope.tenant_id())?, scope })
     }
 }
 

@@ -39,8 +39,8 @@ pub(crate) fn check_length(body: &Body, limit: u64) -> Result<(), Failure> {
 }
 
 /// The time that a body may take, now that this many of its bytes have come.
-pub(crate) fn time_allowed(patience: Duration, received: u64) -> Duration {
-    patience.saturating_add(Duration::from_secs(received / MIB as u64))
+pub(crate) fn time_allowed(base_timeout: Duration, received: u64) -> Duration {
+    base_timeout.saturating_add(Duration::from_secs(received / MIB as u64))
 }
 
 pub(crate) fn late(allowed: Duration) -> Failure {
@@ -61,18 +61,18 @@ pub(crate) struct Upload {
     limit: u64,
     received: u64,
     started: Instant,
-    patience: Duration,
+    base_timeout: Duration,
 }
 
 impl Upload {
-    pub(crate) fn new(body: Body, limit: u64, patience: Duration) -> Result<Self, Failure> {
+    pub(crate) fn new(body: Body, limit: u64, base_timeout: Duration) -> Result<Self, Failure> {
         check_length(&body, limit)?;
-        Ok(Self { body, limit, received: 0, started: Instant::now(), patience })
+        Ok(Self { body, limit, received: 0, started: Instant::now(), base_timeout })
     }
 
     async fn next_chunk(&mut self) -> Result<Option<Bytes>, Failure> {
         while !self.body.is_end_stream() {
-            let allowed = time_allowed(self.patience, self.received);
+            let allowed = time_allowed(self.base_timeout, self.received);
             let left = allowed.saturating_sub(self.started.elapsed());
             let frame = timeout(left, self.body.frame()).await.map_err(|_| late(allowed))?;
             let Some(frame) = frame else { break };
@@ -119,23 +119,27 @@ impl Upload {
 }
 
 /// The whole of a body.
-pub(crate) async fn read(body: Body, limit: usize, patience: Duration) -> Result<Bytes, Failure> {
-    Upload::new(body, limit as u64, patience)?.whole().await
+pub(crate) async fn read(
+    body: Body,
+    limit: usize,
+    base_timeout: Duration,
+) -> Result<Bytes, Failure> {
+    Upload::new(body, limit as u64, base_timeout)?.whole().await
 }
 
 /// A body that is read to its end even when its handler has no use for it.
 ///
 /// Otherwise hyper closes the connection after an early refusal, with no word of that in the
 /// answer, and the client's next request on it fails.
-pub(crate) struct Discarding(Option<Incoming>);
+pub(crate) struct DrainOnDrop(Option<Incoming>);
 
-impl Discarding {
+impl DrainOnDrop {
     pub(crate) fn wrap(body: Incoming) -> Body {
         if body.is_end_stream() { Body::empty() } else { Body::new(Self(Some(body))) }
     }
 }
 
-impl HttpBody for Discarding {
+impl HttpBody for DrainOnDrop {
     type Data = Bytes;
     type Error = hyper::Error;
 
@@ -160,7 +164,7 @@ impl HttpBody for Discarding {
     }
 }
 
-impl Drop for Discarding {
+impl Drop for DrainOnDrop {
     fn drop(&mut self) {
         let Some(body) = self.0.take().filter(|body| !body.is_end_stream()) else { return };
         if body.size_hint().lower() <= DISCARDED_BYTES as u64

@@ -11,9 +11,9 @@ const ADMIN_SPARE_FILES: usize = 4;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Capacity {
     pub(crate) connections: usize,
-    /// Connections past the limit that are being told so. Any more are just closed.
+    /// Connections past the limit that may be getting a 503 at once. Any more are just closed.
     pub(crate) refusals: usize,
-    /// Files that are held in order to be given up when the process has no other left.
+    /// File descriptors in reserve, so that it can accept even when the process has run out.
     pub(crate) spare_files: usize,
 }
 

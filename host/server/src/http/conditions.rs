@@ -16,12 +16,12 @@ use crate::failure::Failure;
 
 const IF_REVISION_MATCH: HeaderName = HeaderName::from_static("if-revision-match");
 
-/// Refuses a write with a header that asks for less than the route would do: a guard, unless the
-/// route `takes_guards`, or what no route honours.
-pub(crate) fn refuse_unheeded(headers: &HeaderMap, takes_guards: bool) -> Result<(), Failure> {
+/// Refuses a write that has a condition which the route cannot honour, since ignoring it would
+/// overwrite what the client meant to protect. Guards pass only if the route `takes_guards`.
+pub(crate) fn refuse_unsupported(headers: &HeaderMap, takes_guards: bool) -> Result<(), Failure> {
     let guards = [IF_MATCH, IF_NONE_MATCH, IF_REVISION_MATCH].into_iter().filter(|_| !takes_guards);
-    let mut unheeded = guards.chain([IF_UNMODIFIED_SINCE, CONTENT_RANGE]);
-    match unheeded.find(|name| headers.contains_key(name)) {
+    let mut unsupported = guards.chain([IF_UNMODIFIED_SINCE, CONTENT_RANGE]);
+    match unsupported.find(|name| headers.contains_key(name)) {
         Some(name) => Err(Failure::invalid(format!("this request cannot honour `{name}`"))),
         None => Ok(()),
     }
@@ -88,7 +88,7 @@ impl<S: Sync> FromRequestParts<S> for Conditions {
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
         let headers = &parts.headers;
         if !parts.method.is_safe() {
-            refuse_unheeded(headers, true)?;
+            refuse_unsupported(headers, true)?;
         }
         let revisions = headers.get_all(IF_REVISION_MATCH).iter().map(|value| {
             let text = String::from_utf8_lossy(value.as_bytes());
@@ -123,8 +123,8 @@ impl Conditions {
         self
     }
 
-    /// The guard for a write. Where no one guard says it all, this reads the `current` record,
-    /// holds the conditions against it, and guards the write by that very version.
+    /// The guard for a write. The store takes one guard, so for several conditions this reads the
+    /// `current` record, checks them against it, and guards the write by that record's etag.
     pub(crate) async fn guard(
         &self,
         current: impl Future<Output = Result<Option<Record>, Error>>,

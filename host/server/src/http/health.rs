@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use crate::app::{App, Shared};
+use crate::app::{App, AppState};
 
 pub(crate) fn routes() -> OpenApiRouter<Arc<App>> {
     OpenApiRouter::new().routes(routes!(health)).routes(routes!(readiness))
@@ -47,7 +47,7 @@ struct Readiness {
     (status = 200, description = "The database is writable and has room, and NATS answers.", body = Readiness),
     (status = 503, description = "One of them fails, or the runner is stopping.", body = Readiness),
 ))]
-async fn readiness(State(app): Shared) -> (StatusCode, Json<Readiness>) {
+async fn readiness(State(app): AppState) -> (StatusCode, Json<Readiness>) {
     let database_is_up = app.probe.is_up(&app.store).await;
     let nats_is_up = app.nats.as_ref().is_none_or(|nats| nats.is_ready());
     let (code, status) = if app.shutdown.begun.is_cancelled() {

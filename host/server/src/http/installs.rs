@@ -42,7 +42,8 @@ pub(crate) fn covers(token: &TokenScope, scope: &Scope) -> bool {
         || matches!(token, TokenScope::Install(id) if *id == scope.install_id())
 }
 
-/// It looks only where the token reaches, so that not even its time tells of other tenants.
+/// Looks only within the token's own tenant or install, so that the time it takes cannot reveal
+/// which other tenants exist.
 async fn by_name(
     app: &App,
     token: &TokenScope,

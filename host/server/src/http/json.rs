@@ -12,7 +12,8 @@ use serde_json::value::RawValue;
 
 use crate::failure::Failure;
 
-/// No request has this many, and a member takes more memory than the text that it came from.
+/// The most members of a body. No valid request comes near it, and without a bound a small body
+/// of many members would take a lot of memory.
 const MEMBERS: usize = 64;
 
 /// Takes a body that was sent from a file with a byte-order mark, or in UTF-16.
@@ -34,8 +35,8 @@ pub(crate) fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     T::deserialize(field).map(Some)
 }
 
-/// The members of an object, not yet read. Serde's tagged enums would rewrite raw values, and its
-/// structs would take an array as well.
+/// The members of a JSON object, each still as text. Bodies are read through this because serde
+/// alone accepts an array for a struct, and rewrites raw values inside a tagged enum.
 pub(crate) struct Members<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'a> Members<'a> {

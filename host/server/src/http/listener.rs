@@ -22,7 +22,7 @@ use tracing::{debug, warn};
 
 use super::{
     capacity::Capacity,
-    front::{Front, HEAD_BYTES, Serve},
+    middleware::{HEAD_BYTES, Middleware, Serve},
     proxy::{Proxied, Proxies},
     socket::Socket,
 };
@@ -41,7 +41,7 @@ pub(crate) struct Listener {
     socket: TcpListener,
     address: SocketAddr,
     capacity: Capacity,
-    /// Copies of the socket, which serve only to hold a file each.
+    /// Duplicates of the socket, each of which reserves a file descriptor for a later accept.
     spare_files: Vec<socket2::Socket>,
     proxies: Proxies,
     idle_timeout: Duration,
@@ -79,11 +79,11 @@ impl Listener {
     /// unless `overdue` comes first.
     pub(crate) async fn serve<S: Serve>(
         mut self,
-        front: Front<S>,
+        middleware: Middleware<S>,
         stop: &CancellationToken,
         overdue: &CancellationToken,
     ) {
-        let front = Arc::new(front);
+        let middleware = Arc::new(middleware);
         let mut http = http1::Builder::new();
         // Heads between the two limits get the API's error body, and longer ones a bare 431.
         http.max_header_size(2 * HEAD_BYTES);
@@ -103,7 +103,7 @@ impl Listener {
             let (socket, peer) = match accepted.or_else(|error| self.accept_on_spare_file(error)) {
                 Ok((stream, peer)) => (Socket::new(stream, self.idle_timeout), peer.ip()),
                 Err(error) => {
-                    // A file that this listener frees is to be taken before another can have it.
+                    // Try again as soon as a connection ends, before something else takes its file.
                     tokio::select! {
                         () = pause_after(&error) => {}
                         Some(_) = open.join_next() => {}
@@ -113,10 +113,16 @@ impl Listener {
             };
             if open.len() < self.capacity.connections {
                 let (is_proxy, stop) = (self.proxies.contains(peer), stop.child_token());
-                open.spawn(converse(socket, is_proxy, http.clone(), front.clone(), stop));
+                open.spawn(serve_connection(
+                    socket,
+                    is_proxy,
+                    http.clone(),
+                    middleware.clone(),
+                    stop,
+                ));
                 continue;
             }
-            front.metrics.connection_refused();
+            middleware.metrics.connection_refused();
             if refused.len() < self.capacity.refusals {
                 refused.spawn(refuse(socket, refusal.clone()));
             }
@@ -163,21 +169,21 @@ async fn pause_after(error: &io::Error) {
     }
 }
 
-async fn converse<S: Serve>(
+async fn serve_connection<S: Serve>(
     mut socket: Socket,
     is_proxy: bool,
     http: http1::Builder,
-    front: Arc<Front<S>>,
+    middleware: Arc<Middleware<S>>,
     stop: CancellationToken,
 ) {
     let outcome = {
-        let (front, framing) = (&*front, &socket.framing());
+        let (middleware, framing) = (&*middleware, &socket.framing());
         let service = service_fn(|mut request: Request<Incoming>| async move {
             if is_proxy {
                 request.extensions_mut().insert(Proxied);
             }
             let has_chunks = request.version() >= Version::HTTP_11;
-            let response = front.answer(request).await;
+            let response = middleware.answer(request).await;
             framing.set_ends_at_close(!has_chunks && !has_length(&response));
             Ok::<_, Infallible>(response)
         });

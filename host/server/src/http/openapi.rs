@@ -22,7 +22,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::auth;
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     failure::{self, Failure},
 };
 
@@ -61,7 +61,7 @@ struct Document(Bytes);
 #[utoipa::path(get, path = "/openapi.json", tag = "health",
     responses((status = 200, description = "Any valid token may read it.", body = Object)))]
 async fn openapi(
-    State(app): Shared,
+    State(app): AppState,
     Extension(Document(document)): Extension<Document>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Failure> {

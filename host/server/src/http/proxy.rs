@@ -66,7 +66,7 @@ pub(crate) fn authority(request: &Request) -> Option<&str> {
 
 /// Makes a request what a component is to see: `target`, below the path `mount`, at the origin
 /// that the client asked for. Only a trusted proxy's word on that is taken, or passed on.
-pub(crate) fn present(request: &mut Request, mount: &str, target: &str) -> Result<(), Failure> {
+pub(crate) fn rewrite(request: &mut Request, mount: &str, target: &str) -> Result<(), Failure> {
     let (mut uri, mut prefix) = (Uri::builder().path_and_query(target), String::new());
     let mut scheme = Scheme::HTTP;
     if is_proxied(request) {

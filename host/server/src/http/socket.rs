@@ -24,7 +24,7 @@ const LINGER_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Socket {
     stream: TcpStream,
-    patience: Duration,
+    write_timeout: Duration,
     /// Runs while a write makes no progress.
     stall: Option<Pin<Box<Sleep>>>,
     framing: Framing,
@@ -49,10 +49,16 @@ impl Framing {
 }
 
 impl Socket {
-    pub(super) fn new(stream: TcpStream, patience: Duration) -> Self {
+    pub(super) fn new(stream: TcpStream, write_timeout: Duration) -> Self {
         // This fails only on a socket that is already dead, which the first read will report.
         let _ = stream.set_nodelay(true);
-        Self { stream, patience, stall: None, framing: Framing::default(), resets_on_close: false }
+        Self {
+            stream,
+            write_timeout,
+            stall: None,
+            framing: Framing::default(),
+            resets_on_close: false,
+        }
     }
 
     pub(super) fn framing(&self) -> Framing {
@@ -100,7 +106,7 @@ impl Socket {
             self.stall = None;
             return write;
         }
-        let stall = self.stall.get_or_insert_with(|| Box::pin(sleep(self.patience)));
+        let stall = self.stall.get_or_insert_with(|| Box::pin(sleep(self.write_timeout)));
         ready!(stall.as_mut().poll(context));
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }

@@ -8,8 +8,8 @@ use tokio::{sync::Mutex, task::JoinHandle};
 
 use super::{Labels, Registrar, Total};
 
-/// Counting reads the rows, so after each count comes a rest of this many times its length.
-const REST: u32 = 10;
+/// Counting scans rows, so the next count waits this many times as long as the last one took.
+const PAUSE_FACTOR: u32 = 10;
 
 #[derive(Debug, Clone)]
 pub(crate) struct BacklogGauges {
@@ -42,7 +42,7 @@ impl BacklogGauges {
             if let Ok(backlog) = store.backlog().await {
                 gauges.set(backlog.installs, backlog.leftovers, backlog.expired);
             }
-            *next = Instant::now() + started.elapsed() * REST;
+            *next = Instant::now() + started.elapsed() * PAUSE_FACTOR;
         })
     }
 

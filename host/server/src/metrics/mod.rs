@@ -27,7 +27,7 @@ use prometheus_client::{
 use self::backlog::BacklogGauges;
 pub(crate) use self::{
     door::Door,
-    tally::{BUCKET_BOUNDS, Tallied, Tally},
+    tally::{BUCKET_BOUNDS, Tally, TallySnapshot},
 };
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -145,7 +145,7 @@ impl Metrics {
         let labels = Answered { door: door.name(), status: status.as_u16() };
         self.requests.get_or_create(&labels).inc();
         self.request_seconds.get_or_create(&[("door", door.name())]).observe(took.as_secs_f64());
-        // Or a console that polls for its charts would draw its own requests.
+        // The console polls for its charts, which would otherwise show its own requests.
         if !matches!(door, Door::Operator | Door::Other) {
             self.request_tally.add(took, status.is_server_error());
         }

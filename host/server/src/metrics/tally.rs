@@ -24,7 +24,7 @@ pub(crate) struct Tally {
 /// What has been counted since the runner started.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Tally)]
-pub(crate) struct Tallied {
+pub(crate) struct TallySnapshot {
     count: u64,
     errors: u64,
     /// The time that all of them took.
@@ -43,10 +43,10 @@ impl Tally {
         }
     }
 
-    pub(crate) fn read(&self) -> Tallied {
+    pub(crate) fn read(&self) -> TallySnapshot {
         let errors = self.errors.load(Relaxed);
         let buckets: Vec<u64> = self.buckets.iter().map(|bucket| bucket.load(Relaxed)).collect();
         let seconds = Duration::from_micros(self.microseconds.load(Relaxed)).as_secs_f64();
-        Tallied { count: buckets.iter().sum(), errors, seconds, buckets }
+        TallySnapshot { count: buckets.iter().sum(), errors, seconds, buckets }
     }
 }

@@ -1,4 +1,4 @@
-//! The messages that wait: a lane for each plugin, in the order of arrival, and bounded.
+//! The messages that wait: a queue for each plugin, in the order of arrival, and bounded.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -14,12 +14,12 @@ use super::{
 };
 
 const BACKLOG_BYTES: usize = 128 << 20;
-/// A run of writes ends at this many, or once it has a transaction's worth of bytes. The store
+/// A batch of writes ends at this many, or once it has a transaction's worth of bytes. The store
 /// commits that much at once, so the lease is checked before every commit.
-const RUN_WRITES: usize = 128;
+const BATCH_WRITES: usize = 128;
 
-/// Neighbours in a lane that can go to the store together, each with its caller.
-pub(super) enum Run {
+/// Consecutive requests of one kind, which can go to the store together, each with its caller.
+pub(super) enum Batch {
     Writes(Vec<Step>, Vec<Caller>),
     Gets(Vec<String>, Vec<Caller>),
     List(ListRequest, Caller),
@@ -57,48 +57,48 @@ impl SubAssign for Load {
 }
 
 #[derive(Default)]
-struct Lane {
-    runs: VecDeque<(Run, Load)>,
+struct Queue {
+    batches: VecDeque<(Batch, Load)>,
     load: Load,
 }
 
-impl Lane {
+impl Queue {
     fn push(&mut self, request: Request, caller: Caller, load: Load) {
         self.load += load;
-        let run = match (self.runs.back_mut(), request) {
-            (Some((Run::Writes(steps, callers), held)), Request::Write(step))
-                if steps.len() < RUN_WRITES && held.bytes < limits::TRANSACTION_BYTES =>
+        let batch = match (self.batches.back_mut(), request) {
+            (Some((Batch::Writes(steps, callers), held)), Request::Write(step))
+                if steps.len() < BATCH_WRITES && held.bytes < limits::TRANSACTION_BYTES =>
             {
                 steps.push(step);
                 callers.push(caller);
                 return *held += load;
             }
-            (Some((Run::Gets(keys, callers), held)), Request::Get(key))
+            (Some((Batch::Gets(keys, callers), held)), Request::Get(key))
                 if keys.len() < limits::GET_MANY_KEYS =>
             {
                 keys.push(key);
                 callers.push(caller);
                 return *held += load;
             }
-            (_, Request::Write(step)) => Run::Writes(vec![step], vec![caller]),
-            (_, Request::Get(key)) => Run::Gets(vec![key], vec![caller]),
-            (_, Request::List(list)) => Run::List(list, caller),
+            (_, Request::Write(step)) => Batch::Writes(vec![step], vec![caller]),
+            (_, Request::Get(key)) => Batch::Gets(vec![key], vec![caller]),
+            (_, Request::List(list)) => Batch::List(list, caller),
         };
-        self.runs.push_back((run, load));
+        self.batches.push_back((batch, load));
     }
 }
 
 pub(super) enum Admission {
-    /// It opened a lane, which needs a worker.
+    /// It opened a queue, which needs a worker.
     First,
-    /// The lane's worker will come to it.
+    /// The queue's worker will come to it.
     Queued,
     Refused(Caller, Failure),
 }
 
-/// A lane exists for exactly as long as its worker does.
+/// A queue exists for exactly as long as its worker does.
 pub(super) struct Backlog {
-    lanes: HashMap<String, Lane>,
+    queues: HashMap<String, Queue>,
     load: Load,
     most: Load,
 }
@@ -106,43 +106,43 @@ pub(super) struct Backlog {
 impl Backlog {
     pub(super) fn new(messages: usize) -> Self {
         let most = Load { messages, bytes: BACKLOG_BYTES };
-        Self { lanes: HashMap::new(), load: Load::default(), most }
+        Self { queues: HashMap::new(), load: Load::default(), most }
     }
 
     pub(super) fn admit(&mut self, plugin: &str, request: Request, caller: Caller) -> Admission {
         let load = Load::of(&request, &caller);
         // One plugin gets half, so that its flood leaves room for the others.
         let share = Load { messages: self.most.messages / 2, bytes: self.most.bytes / 2 };
-        let lane = self.lanes.get_mut(plugin);
-        if lane.as_ref().is_some_and(|lane| !lane.load.has_room(load, share)) {
+        let queue = self.queues.get_mut(plugin);
+        if queue.as_ref().is_some_and(|queue| !queue.load.has_room(load, share)) {
             return Admission::Refused(caller, full("this plugin's", share));
         }
         if !self.load.has_room(load, self.most) {
             return Admission::Refused(caller, full("the bridge's", self.most));
         }
         self.load += load;
-        match lane {
-            Some(lane) => {
-                lane.push(request, caller, load);
+        match queue {
+            Some(queue) => {
+                queue.push(request, caller, load);
                 Admission::Queued
             }
             None => {
-                self.lanes.entry(plugin.to_owned()).or_default().push(request, caller, load);
+                self.queues.entry(plugin.to_owned()).or_default().push(request, caller, load);
                 Admission::First
             }
         }
     }
 
-    /// The lane's next run. With none left, the lane is closed and its worker must end.
-    pub(super) fn next(&mut self, plugin: &str) -> Option<Run> {
-        let lane = self.lanes.get_mut(plugin)?;
-        let Some((run, load)) = lane.runs.pop_front() else {
-            self.lanes.remove(plugin);
+    /// The queue's next batch. With none left, the queue is closed and its worker must end.
+    pub(super) fn next(&mut self, plugin: &str) -> Option<Batch> {
+        let queue = self.queues.get_mut(plugin)?;
+        let Some((batch, load)) = queue.batches.pop_front() else {
+            self.queues.remove(plugin);
             return None;
         };
-        lane.load -= load;
+        queue.load -= load;
         self.load -= load;
-        Some(run)
+        Some(batch)
     }
 }
 
@@ -178,20 +178,23 @@ mod tests {
     }
 
     #[test]
-    fn like_neighbours_share_a_run_and_nothing_overtakes() {
+    fn like_neighbours_share_a_batch_and_nothing_overtakes() {
         let mut backlog = Backlog::new(1000);
         for request in [set(1), set(1), get(), set(1)].into_iter().chain((0..101).map(|_| get())) {
             assert!(admit(&mut backlog, "a", request));
         }
-        let runs: Vec<_> = std::iter::from_fn(|| backlog.next("a"))
-            .map(|run| match run {
-                Run::Writes(steps, _) => ("writes", steps.len()),
-                Run::Gets(keys, _) => ("gets", keys.len()),
-                Run::List(..) => ("list", 1),
+        let batches: Vec<_> = std::iter::from_fn(|| backlog.next("a"))
+            .map(|batch| match batch {
+                Batch::Writes(steps, _) => ("writes", steps.len()),
+                Batch::Gets(keys, _) => ("gets", keys.len()),
+                Batch::List(..) => ("list", 1),
             })
             .collect();
-        assert_eq!(runs, [("writes", 2), ("gets", 1), ("writes", 1), ("gets", 100), ("gets", 1)]);
-        assert!(backlog.lanes.is_empty());
+        assert_eq!(
+            batches,
+            [("writes", 2), ("gets", 1), ("writes", 1), ("gets", 100), ("gets", 1)]
+        );
+        assert!(backlog.queues.is_empty());
         assert_eq!((backlog.load.messages, backlog.load.bytes), (0, 0));
     }
 

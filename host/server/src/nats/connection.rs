@@ -26,7 +26,7 @@ const LONGEST_RECONNECT_DELAY: Duration = Duration::from_secs(1);
 const SUBSCRIPTION_CAPACITY: usize = 1 << 18;
 /// How long to leave the lease to others after NATS has refused the subscription.
 const REFUSAL_PAUSE: Duration = Duration::from_secs(5);
-/// How long the same complaint stays out of the log.
+/// How long the same warning stays out of the log.
 const REPEAT_PAUSE: Duration = Duration::from_secs(60);
 
 /// Checked options, ready to connect with.
@@ -97,10 +97,10 @@ impl Connection {
     /// then has come. The client's own `flush` only empties its buffer.
     ///
     /// It asks a subject that nobody serves, and the server says so at `inbox`. If a client
-    /// listens to every subject, no word comes, and it returns after `patience`.
-    pub(super) async fn round_trip(&self, inbox: String, patience: Duration) {
+    /// listens to every subject, no word comes, and it returns after `timeout`.
+    pub(super) async fn round_trip(&self, inbox: String, timeout: Duration) {
         let asking = self.client.send_request(self.client.new_inbox(), Request::new().inbox(inbox));
-        let _ = tokio::time::timeout(patience, asking).await;
+        let _ = tokio::time::timeout(timeout, asking).await;
     }
 
     /// Waits until [`Self::is_usable`] gives that answer.
@@ -120,57 +120,56 @@ struct Events {
     /// Why each server's last attempt failed. An event has only the kind, such as `IO error`.
     causes: Mutex<BTreeSet<String>>,
     refused: Mutex<Option<Instant>>,
-    last_complaint: Mutex<Option<(String, Instant)>>,
+    last_warning: Mutex<Option<(String, Instant)>>,
 }
 
 impl Events {
     fn record(&self, event: Event) {
         match event {
             Event::Connected => {
-                *self.last_complaint.lock() = None;
+                *self.last_warning.lock() = None;
                 tracing::info!(servers = self.servers, "connected to NATS");
             }
-            Event::Disconnected => self.complain("lost the connection to NATS; reconnecting"),
+            Event::Disconnected => self.warn("lost the connection to NATS; reconnecting"),
             Event::ClientError(ClientError::Other(kind)) => {
                 let mut causes = self.causes.lock().clone();
                 if !causes.iter().any(|cause| cause.starts_with(&kind)) {
                     causes.insert(kind);
                 }
                 let causes = Vec::from_iter(causes).join("; ");
-                self.complain(format_args!("cannot connect to NATS, and keeps trying: {causes}"));
+                self.warn(format_args!("cannot connect to NATS, and keeps trying: {causes}"));
             }
-            Event::ClientError(error) => self.complain(error),
+            Event::ClientError(error) => self.warn(error),
             Event::SlowConsumer(_) => {
-                self.complain("messages came faster than the bridge could read; some are lost");
+                self.warn("messages came faster than the bridge could read; some are lost");
             }
             Event::ServerError(ServerError::Other(error)) if refuses_subscription(&error) => {
                 *self.refused.lock() = Some(Instant::now());
-                self.complain(format_args!("NATS does not let the bridge subscribe: {error}"));
+                self.warn(format_args!("NATS does not let the bridge subscribe: {error}"));
             }
-            // A plugin can bring about a different one with each reply subject that it names.
-            Event::ServerError(_) if self.has_just_complained() => {}
-            Event::ServerError(error) => self.complain(format_args!("NATS reports: {error}")),
+            // A plugin can cause a new error with each reply subject, and so flood the log.
+            Event::ServerError(_) if self.has_just_warned() => {}
+            Event::ServerError(error) => self.warn(format_args!("NATS reports: {error}")),
             Event::LameDuckMode | Event::Draining | Event::Closed => {}
         }
         self.any.notify_one();
     }
 
-    fn has_just_complained(&self) -> bool {
-        self.last_complaint
+    fn has_just_warned(&self) -> bool {
+        self.last_warning
             .lock()
             .as_ref()
             .is_some_and(|(_, at)| at.elapsed() < Duration::from_secs(1))
     }
 
-    fn complain(&self, complaint: impl Display) {
-        let complaint = complaint.to_string();
-        let mut last = self.last_complaint.lock();
-        if last.as_ref().is_some_and(|(said, at)| *said == complaint && at.elapsed() < REPEAT_PAUSE)
-        {
+    fn warn(&self, warning: impl Display) {
+        let warning = warning.to_string();
+        let mut last = self.last_warning.lock();
+        if last.as_ref().is_some_and(|(said, at)| *said == warning && at.elapsed() < REPEAT_PAUSE) {
             return;
         }
-        tracing::warn!(servers = self.servers, "{}", printable(&complaint));
-        *last = Some((complaint, Instant::now()));
+        tracing::warn!(servers = self.servers, "{}", printable(&warning));
+        *last = Some((warning, Instant::now()));
     }
 }
 

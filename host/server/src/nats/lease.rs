@@ -88,7 +88,7 @@ impl Grant {
     }
 }
 
-/// Tells the tasks of one term whether they may still act.
+/// Tells the workers whether this runner still holds the lease, and so whether they may act.
 #[derive(Clone)]
 pub(super) struct Gate(watch::Receiver<Grant>);
 

@@ -1,8 +1,8 @@
 //! The NATS bridge: `db.kv.<plugin>.<operation>`, for plugins that run as processes on a bus.
 //!
 //! [`supervisor`] competes for the [`lease`] and, while it holds it, reads the one subscription.
-//! Each message passes the [`intake`], and becomes a [`request`] in its plugin's lane of the
-//! [`backlog`]. A [`worker`] applies a lane in order, a run of like requests at a time, and sends
+//! Each message passes the [`receive_buffer`], and becomes a [`request`] in its plugin's queue of the
+//! [`backlog`]. A [`worker`] applies a queue in order, a batch of one kind at a time, and sends
 //! each [`reply`].
 
 mod backlog;
@@ -10,9 +10,9 @@ mod connection;
 mod credentials;
 mod failure;
 mod fields;
-mod intake;
 mod lease;
 mod options;
+mod receive_buffer;
 mod reply;
 mod request;
 mod responder;

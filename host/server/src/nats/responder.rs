@@ -50,7 +50,7 @@ impl Responder {
         });
         let code = reply.as_ref().err().map_or("ok", |failure| failure.code.name());
         self.metrics.nats_message(caller.operation, code, caller.arrived.elapsed());
-        // Replies would pile up behind a lost connection, and hold up the lane.
+        // Replies would pile up behind a lost connection, and hold up the queue.
         match (caller.reply_to.filter(|_| self.connection.is_connected()), reply) {
             (Some(reply_to), reply) => {
                 let body = reply.unwrap_or_else(|failure| failure.body());

@@ -15,8 +15,8 @@ use super::{
     Context,
     backlog::Admission,
     failure::Failure,
-    intake::Intake,
     lease::{Gate, Grant, Lease},
+    receive_buffer::ReceiveBuffer,
     request::Request,
     responder::Caller,
     worker::{self, Term},
@@ -58,7 +58,7 @@ async fn stand_by(context: &Context, lease: &Lease, stop: &CancellationToken) ->
     }
 }
 
-/// One term: it ends at a stop, or when the connection or the lease is lost.
+/// Serves under the lease. That ends at a stop, or when the connection or the lease is lost.
 async fn serve(context: &Arc<Context>, lease: &Lease, grant: Grant, stop: &CancellationToken) {
     let (grants, gate) = Gate::new(grant);
     let term = Arc::new(Term::new(context.clone(), gate));
@@ -123,7 +123,8 @@ async fn read_the_rest(term: &Arc<Term>, workers: &TaskTracker, mut subscriber: 
     let Context { connection, subjects, .. } = &*term.context;
     if connection.is_usable() {
         // The client's `drain` and `unsubscribe` both drop the messages that are on their way.
-        // With a count it keeps them, and the server takes one of over nine digits as "now".
+        // `unsubscribe_after` keeps them, and the server ends a subscription at once if the count
+        // has over nine digits.
         let _ = timeout(NATS_TIME, subscriber.unsubscribe_after(u64::MAX)).await;
         let all_have_come = Box::pin(connection.round_trip(subjects.inbox(), NATS_TIME));
         read(term, workers, (&mut subscriber).take_until(all_have_come)).await;
@@ -138,9 +139,9 @@ async fn read(
     workers: &TaskTracker,
     messages: impl futures::Stream<Item = Message> + Unpin,
 ) {
-    let mut intake = Intake::new(messages);
-    while let Some((message, room)) = intake.next().await {
-        // After a long stall, what comes now has gone to the next holder too, which answers it.
+    let mut buffer = ReceiveBuffer::new(messages);
+    while let Some((message, room)) = buffer.next().await {
+        // If the lease was lost during a stall, its next holder gets this message and answers it.
         if !term.gate.is_shut() {
             dispatch(term, workers, message, room).await;
         }
@@ -167,7 +168,7 @@ async fn dispatch(
         room.inspect_err(|_| metrics.nats_dropped())?;
         let (tenant, payload) = (*tenant_id.lock(), message.payload);
         let parsed =
-            offload::sized(tenant, payload.len(), move || Request::parse(operation, &payload));
+            offload::if_large(tenant, payload.len(), move || Request::parse(operation, &payload));
         Ok((plugin, parsed.await?))
     };
     let parsed = parsed.await;

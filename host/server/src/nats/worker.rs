@@ -1,4 +1,4 @@
-//! Applying one plugin's lane to the store, in order.
+//! Applying one plugin's queue to the store, in order.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use tracing::Instrument;
 
 use super::{
     Context,
-    backlog::{Backlog, Run},
+    backlog::{Backlog, Batch},
     failure::{Code, Failure},
     lease::Gate,
     reply::{self, KeyList, Reply},
@@ -21,38 +21,38 @@ use super::{
 };
 use crate::offload;
 
-/// Runs under way at once. More would only wait in the store's queues, against its deadline.
-const CONCURRENT_RUNS: usize = 64;
+/// Batches under way at once. More would only wait in the store's queues, against its deadline.
+const CONCURRENT_BATCHES: usize = 64;
 
-/// What the workers share while this runner holds the lease.
+/// One period of holding the lease, and what the workers share during it.
 pub(super) struct Term {
     pub(super) context: Arc<Context>,
     pub(super) backlog: Mutex<Backlog>,
     pub(super) gate: Gate,
-    turns: Semaphore,
+    permits: Semaphore,
 }
 
 impl Term {
     pub(super) fn new(context: Arc<Context>, gate: Gate) -> Self {
         let backlog = Mutex::new(Backlog::new(context.options.backlog));
-        Self { context, backlog, gate, turns: Semaphore::new(CONCURRENT_RUNS) }
+        Self { context, backlog, gate, permits: Semaphore::new(CONCURRENT_BATCHES) }
     }
 }
 
-/// Works through a lane until it is empty.
+/// Works through a queue until it is empty.
 pub(super) async fn work(term: Arc<Term>, plugin: String) {
     let span = tracing::info_span!("nats", tenant = term.context.tenant, install = plugin);
     let worker = Worker { term: &term, context: &term.context, plugin: &plugin };
     async {
         loop {
-            let _turn = term.turns.acquire().await;
-            let Some(run) = term.backlog.lock().next(&plugin) else { return };
-            match run {
-                Run::Writes(steps, callers) => {
+            let _permit = term.permits.acquire().await;
+            let Some(batch) = term.backlog.lock().next(&plugin) else { return };
+            match batch {
+                Batch::Writes(steps, callers) => {
                     worker.answer(callers, worker.write(&steps).await).await;
                 }
-                Run::Gets(keys, callers) => worker.answer(callers, worker.get(&keys).await).await,
-                Run::List(list, caller) => {
+                Batch::Gets(keys, callers) => worker.answer(callers, worker.get(&keys).await).await,
+                Batch::List(list, caller) => {
                     term.context.responder.answer(caller, worker.list(list).await).await;
                 }
             }
@@ -150,7 +150,7 @@ impl Worker<'_> {
                 let records = scope.get_each(DEFAULT_NAMESPACE, keys).await;
                 let bytes = records.iter().flatten().flatten().map(|found| found.value.len()).sum();
                 let replies = records.into_iter().map(|record| Ok(reply::found(record?.as_ref())));
-                offload::sized(scope.tenant_id(), bytes, || replies.collect()).await
+                offload::if_large(scope.tenant_id(), bytes, || replies.collect()).await
             }
             Ok(None) => all(keys, Ok(reply::found(None))),
             Err(failure) => all(keys, Err(failure)),

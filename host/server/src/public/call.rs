@@ -11,11 +11,11 @@ use axum::{
 use cubbyhole_rules::json;
 
 use crate::{
-    app::Shared,
+    app::AppState,
     failure::Failure,
     http::{
-        auth::Access, body, conditions, extract::Path, front::call_options, installs::InstallPath,
-        openapi::Binary,
+        auth::Access, body, conditions, extract::Path, installs::InstallPath,
+        middleware::call_options, openapi::Binary,
     },
     offload,
 };
@@ -32,19 +32,19 @@ use crate::{
         (status = 502, description = "`EXTENSION_FAILED`: it trapped, or reached a limit."),
     ))]
 pub(super) async fn call(
-    State(app): Shared,
+    State(app): AppState,
     access: Access,
     Path((_install, function)): Path<(String, String)>,
     request: Request,
 ) -> Result<Response, Failure> {
-    conditions::refuse_unheeded(request.headers(), false)?;
+    conditions::refuse_unsupported(request.headers(), false)?;
     let options = call_options(request.headers());
     let input =
         body::read(request.into_body(), app.limits.call_body_bytes, app.limits.body_timeout);
     let output = app.runtime.call(&access.scope, &function, &input.await?, options).await?;
     let (tenant, size) = (access.scope.tenant_id(), output.len());
     let (is_json, output) =
-        offload::sized(tenant, size, || (json::parse(&output).is_some(), output)).await;
+        offload::if_large(tenant, size, || (json::parse(&output).is_some(), output)).await;
     let media_type = if is_json { "application/json" } else { "application/octet-stream" };
     let headers = [
         (CONTENT_TYPE, HeaderValue::from_static(media_type)),

@@ -27,8 +27,8 @@ use crate::{
     failure::{Code, Failure},
     http::{
         auth::{self, Access},
-        front::call_options,
         installs::{self, InstallPath},
+        middleware::call_options,
         proxy,
     },
 };
@@ -72,7 +72,7 @@ pub(super) async fn at_own_host(
     mut request: Request,
 ) -> Result<Response, Failure> {
     let target = request.uri().path_and_query().cloned();
-    proxy::present(&mut request, "", target.as_ref().map_or("/", PathAndQuery::as_str))?;
+    proxy::rewrite(&mut request, "", target.as_ref().map_or("/", PathAndQuery::as_str))?;
     if !is_public(&scope) {
         let token = auth::authenticate(app, request.headers()).await?;
         if !installs::covers(&token, &scope) {
@@ -140,7 +140,7 @@ async fn enter_by_path(app: &App, mut request: Request) -> Result<Response, Fail
     let (mount, rest) = target.split_at(id_end.map_or(target.len(), |end| PREFIX.len() + end));
     let id = percent_decode_str(&mount[PREFIX.len()..]).decode_utf8_lossy();
     let slash = if rest.starts_with('/') { "" } else { "/" };
-    proxy::present(&mut request, mount, &format!("{slash}{rest}"))?;
+    proxy::rewrite(&mut request, mount, &format!("{slash}{rest}"))?;
     request.headers_mut().remove(COOKIE);
 
     // A name can be guessed, so only an ID opens a public install without a token.
@@ -168,7 +168,7 @@ async fn enter(app: &App, scope: Scope, request: Request) -> Result<Response, Fa
     let request = bounded(request, &app.limits)?;
     let unread = is_proxied.then(|| request.body().rest());
     let mut answer = app.runtime.handle_http(&access.scope, request, options).await;
-    // The cause quotes the guest's standard error, which is not for passers-by.
+    // The cause quotes the guest's standard error, which anonymous callers must not see.
     if is_public && let Err(CallError::Trap(trap)) = &mut answer {
         trap.message = "the operator's log has the cause".to_owned();
     }
@@ -184,12 +184,12 @@ async fn enter(app: &App, scope: Scope, request: Request) -> Result<Response, Fa
     Ok(response)
 }
 
-/// A public component may have credentials of its own, so only the host's are taken away.
+/// A public component may have credentials of its own, so only the host's tokens are removed.
 async fn holds_host_token(app: &App, headers: &HeaderMap) -> Result<bool, Failure> {
     let mut values = headers.get_all(AUTHORIZATION).iter();
     let Some(value) = values.next() else { return Ok(false) };
     let text = String::from_utf8_lossy(value.as_bytes());
-    // The header may come once. Repeated, or joined by a proxy, it is not worth sorting out.
+    // A header that is repeated, or that a proxy has joined, could hide a token, so it counts as one.
     if values.next().is_some() || text.to_ascii_lowercase().rfind("bearer ") > Some(0) {
         return Ok(true);
     }
@@ -208,7 +208,7 @@ pub(crate) fn bounded(
     Ok(Request::from_parts(head, Streamed::new(body, limits)?))
 }
 
-/// A component's answer, unless it would leave the client waiting for another.
+/// A component's answer, unless its status is 1xx, after which a client waits for another.
 pub(crate) fn relay(answer: Response<ResponseBody>) -> Result<Response, Failure> {
     let status = answer.status();
     if status.is_informational() {

@@ -18,14 +18,14 @@ use crate::ServerError;
 
 const ANY: &str = "*";
 const PREFLIGHT_SECONDS: u32 = 600;
-/// The API's own are named, for browsers that know no wildcard here.
+/// The headers that a page may read. The API's are named, for browsers that ignore the wildcard.
 const EXPOSED: &str = "etag, retry-after, x-request-id, *";
 
 /// The origins, spelt as a browser sends them.
 pub(crate) struct Cors(Vec<String>);
 
 /// What the answer to one request says about its origin.
-pub(super) struct Verdict {
+pub(super) struct CorsDecision {
     allowed: Option<HeaderValue>,
 }
 
@@ -45,15 +45,15 @@ impl Cors {
     }
 
     /// None if the operator has named no origin.
-    pub(super) fn judge(&self, headers: &HeaderMap) -> Option<Verdict> {
+    pub(super) fn decide(&self, headers: &HeaderMap) -> Option<CorsDecision> {
         let is_named =
             |origin: &&HeaderValue| self.0.iter().any(|named| named == ANY || *origin == named);
         (!self.0.is_empty())
-            .then(|| Verdict { allowed: headers.get(ORIGIN).filter(is_named).cloned() })
+            .then(|| CorsDecision { allowed: headers.get(ORIGIN).filter(is_named).cloned() })
     }
 }
 
-impl Verdict {
+impl CorsDecision {
     /// The answer to a preflight from a named origin. A browser sends no token with one.
     pub(super) fn preflight(&self, request: &Request) -> Option<Response> {
         let asked = request.headers();
@@ -70,7 +70,8 @@ impl Verdict {
         Some((StatusCode::NO_CONTENT, headers).into_response())
     }
 
-    /// Adds itself to an answer. Cookies are never allowed, and a component's own word stands.
+    /// Adds itself to an answer. Cookies are never allowed, and a component's own CORS
+    /// headers are left as they are.
     pub(super) fn mark(self, headers: &mut HeaderMap) {
         headers.append(VARY, HeaderValue::from_static("origin"));
         if let Some(origin) = self.allowed

@@ -1,12 +1,12 @@
 //! The public listener: storage, calls and `wasi:http` components.
 
+mod bodies;
 mod call;
 pub(crate) mod component;
 pub(crate) mod cors;
 mod operations;
 mod storage;
 mod stream;
-mod wire;
 
 use std::sync::Arc;
 
@@ -20,11 +20,11 @@ use tower::ServiceExt;
 use utoipa::OpenApi;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use self::cors::{Cors, Verdict};
+use self::cors::{Cors, CorsDecision};
 use crate::{
     app::App,
     failure::Failure,
-    http::{front::Serve, health, openapi},
+    http::{health, middleware::Serve, openapi},
     metrics::Door,
 };
 
@@ -64,7 +64,11 @@ impl Site {
         self.app.store.scope(install).await?.ok_or_else(Failure::no_such_install).map(Some)
     }
 
-    async fn dispatch(&self, request: Request, cors: &mut Option<Verdict>) -> (Door, Response) {
+    async fn dispatch(
+        &self,
+        request: Request,
+        cors: &mut Option<CorsDecision>,
+    ) -> (Door, Response) {
         // A probe must be answered under load, and with the database away.
         if health::is_probe(request.uri().path()) {
             let preflight = cors.as_ref().and_then(|cors| cors.preflight(&request));
@@ -74,8 +78,8 @@ impl Site {
             };
         }
         let (app, door) = (&self.app, door(request.uri().path()));
-        let _place = match app.admission.admit() {
-            Ok(place) => place,
+        let _permit = match app.admission.admit() {
+            Ok(permit) => permit,
             Err(refusal) => return (door, refusal.into_response()),
         };
         let host = component::host_name(&request);
@@ -105,7 +109,7 @@ impl Site {
 
 impl Serve for Site {
     async fn serve(&self, request: Request) -> (Door, Response) {
-        let mut cors = self.cors.judge(request.headers());
+        let mut cors = self.cors.decide(request.headers());
         let (door, mut response) = self.dispatch(request, &mut cors).await;
         if let Some(cors) = cors {
             cors.mark(response.headers_mut());

@@ -10,7 +10,7 @@ use axum::{
 use cubbyhole_rules::{Action, Conflict, Error, Expiry, Item, ListQuery, Put, Step, text::quoted};
 use cubbyhole_store::Scope;
 
-use super::wire::{
+use super::bodies::{
     BulkItem, BulkPutAnswer, BulkPutRequest, DeleteRequest, GetRequest, ListAnswer, ListRequest,
     PutRequest, Written,
 };
@@ -92,10 +92,11 @@ pub(super) async fn list(scope: &Scope, request: ListRequest) -> Answer {
         let items = items.map(|item| Record::listed(collection, item, with_metadata, false).into());
         Json(ListAnswer { items: items.collect(), next_cursor: page.cursor }).into_response()
     };
-    Ok(offload::sized(scope.tenant_id(), bytes, write).await)
+    Ok(offload::if_large(scope.tenant_id(), bytes, write).await)
 }
 
-/// A bulk put whose items have been read. A fault in them is told after one of the namespace.
+/// A bulk put whose items have been parsed. An item's error is kept for later, since a wrong
+/// namespace is to be reported first.
 pub(super) struct BulkPut {
     namespace: String,
     steps: Result<Vec<Step>, Failure>,

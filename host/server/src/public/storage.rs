@@ -12,11 +12,11 @@ use utoipa::{
 };
 
 use super::{
-    operations::{self, Answer, BulkPut},
-    wire::{
+    bodies::{
         BulkPutAnswer, BulkPutRequest, DeleteRequest, GetRequest, ListAnswer, ListRequest,
         PutRequest,
     },
+    operations::{self, Answer, BulkPut},
 };
 use crate::{
     failure::Failure,
@@ -39,7 +39,7 @@ async fn read<T: Send + 'static>(
     body: Bytes,
     parse: fn(&[u8]) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
-    offload::sized(access.scope.tenant_id(), body.len(), move || parse(&body)).await
+    offload::if_large(access.scope.tenant_id(), body.len(), move || parse(&body)).await
 }
 
 /// Read a record.

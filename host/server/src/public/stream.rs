@@ -37,7 +37,7 @@ struct Source {
     body: Body,
     limit: u64,
     received: u64,
-    patience: Duration,
+    base_timeout: Duration,
     waited: Duration,
     /// When the present wait began, and its end.
     wait: Option<(Instant, Pin<Box<Sleep>>)>,
@@ -46,12 +46,12 @@ struct Source {
 
 impl Streamed {
     pub(crate) fn new(body: Body, limits: &ServerLimits) -> Result<Self, Failure> {
-        let (limit, patience) = (limits.stream_body_bytes as u64, limits.body_timeout);
+        let (limit, base_timeout) = (limits.stream_body_bytes as u64, limits.body_timeout);
         body::check_length(&body, limit)?;
         Ok(Self((!body.is_end_stream()).then(|| {
             let (received, waited) = (0, Duration::ZERO);
             let source =
-                Source { body, limit, received, patience, waited, wait: None, reader: None };
+                Source { body, limit, received, base_timeout, waited, wait: None, reader: None };
             Arc::new(Mutex::new(source))
         })))
     }
@@ -84,7 +84,7 @@ impl Source {
     ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) else {
             self.reader = Some(context.waker().clone());
-            let allowed = body::time_allowed(self.patience, self.received);
+            let allowed = body::time_allowed(self.base_timeout, self.received);
             let left = allowed.saturating_sub(self.waited);
             let (_, end) = self.wait.get_or_insert_with(|| (Instant::now(), Box::pin(sleep(left))));
             ready!(end.as_mut().poll(context));
@@ -130,12 +130,12 @@ impl Rest {
         let body =
             mem::replace(&mut source.body, Body::from_stream(later.into_stream().try_flatten()));
         // From here on it is the upload that is timed.
-        let patience = mem::replace(&mut source.patience, Duration::MAX);
+        let base_timeout = mem::replace(&mut source.base_timeout, Duration::MAX);
         source.wait = None;
         if let Some(reader) = source.reader.take() {
             reader.wake();
         }
-        Upload::new(body, source.limit, patience).map(Some)
+        Upload::new(body, source.limit, base_timeout).map(Some)
     }
 }
 

@@ -17,7 +17,7 @@ use super::{
     target::{InstallPath, Target},
 };
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     http::extract::{Input, NoBody, NoQuery, Query},
 };
 
@@ -35,7 +35,7 @@ pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
 #[utoipa::path(get, path = "/v1/installs", tag = "installs", params(InstallQuery),
     responses((status = 200, description = "One page.", body = Page<Install>)))]
 async fn list_installs(
-    State(app): Shared,
+    State(app): AppState,
     Query(query): Query<InstallQuery>,
 ) -> Answer<Page<Install>> {
     let window = Paging { cursor: query.cursor, limit: query.limit }.window()?;
@@ -53,7 +53,7 @@ async fn list_installs(
     (status = 409, description = "`CONFLICT`: the tenant has an install of that name."),
 ))]
 async fn install(
-    State(app): Shared,
+    State(app): AppState,
     _: NoQuery,
     Input(request): Input<NewInstall>,
 ) -> Created<Install> {
@@ -70,7 +70,7 @@ async fn install(
 /// Show an install.
 #[utoipa::path(get, path = "/v1/installs/{id}", tag = "installs", params(InstallPath),
     responses((status = 200, description = "The install.", body = Install)))]
-async fn get_install(State(app): Shared, target: Target) -> Answer<Install> {
+async fn get_install(State(app): AppState, target: Target) -> Answer<Install> {
     ok(app.store.find_install(&target.id().to_string()).await?)
 }
 
@@ -82,7 +82,7 @@ async fn get_install(State(app): Shared, target: Target) -> Answer<Install> {
         (status = 409, description = "`CONFLICT`: another install has that host name."),
     ))]
 async fn configure(
-    State(app): Shared,
+    State(app): AppState,
     target: Target,
     _: NoQuery,
     Input(change): Input<ConfigChange>,
@@ -98,7 +98,7 @@ async fn configure(
         (status = 200, description = "What went.", body = Removal),
         (status = 202, description = "It is removed, but rows are left to the sweeper.", body = Removal),
     ))]
-async fn uninstall(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Removed {
+async fn uninstall(State(app): AppState, target: Target, _: NoQuery, _: NoBody) -> Removed {
     let removal = app.store.uninstall(target.id()).await?;
     info!("uninstalled");
     if target.own_scope().binding().install.origin == Origin::Bridge {
@@ -115,7 +115,7 @@ async fn uninstall(State(app): Shared, target: Target, _: NoQuery, _: NoBody) ->
         (status = 409, description = "`NEEDS_CONSENT`: the message says what for."),
     ))]
 async fn upgrade(
-    State(app): Shared,
+    State(app): AppState,
     target: Target,
     _: NoQuery,
     Input(request): Input<Upgrade>,
@@ -128,7 +128,7 @@ async fn upgrade(
 /// Stop all access to an install, and keep its data.
 #[utoipa::path(post, path = "/v1/installs/{id}/archive", tag = "installs", params(InstallPath),
     responses((status = 200, description = "The install.", body = Install)))]
-async fn archive(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Answer<Install> {
+async fn archive(State(app): AppState, target: Target, _: NoQuery, _: NoBody) -> Answer<Install> {
     let install = app.store.archive(target.id()).await?;
     info!("archived");
     ok(install)
@@ -137,7 +137,7 @@ async fn archive(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> A
 /// Bring an archived install back.
 #[utoipa::path(post, path = "/v1/installs/{id}/restore", tag = "installs", params(InstallPath),
     responses((status = 200, description = "The install.", body = Install)))]
-async fn restore(State(app): Shared, target: Target, _: NoQuery, _: NoBody) -> Answer<Install> {
+async fn restore(State(app): AppState, target: Target, _: NoQuery, _: NoBody) -> Answer<Install> {
     let install = app.store.restore(target.id()).await?;
     info!("restored");
     ok(install)

@@ -21,7 +21,7 @@ use hyper::body::Incoming;
 use tracing::{Instrument, debug, error_span, field::Empty};
 use uuid::Uuid;
 
-use super::body::{DISCARDED_BYTES, Discarding};
+use super::body::{DISCARDED_BYTES, DrainOnDrop};
 use crate::{Metrics, failure::Failure, metrics::Door};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -34,7 +34,8 @@ pub(crate) trait Serve: Send + Sync + 'static {
     fn serve(&self, request: Request) -> impl Future<Output = (Door, Response)> + Send;
 }
 
-pub(crate) struct Front<S> {
+/// Wraps the site of a listener in what all requests share.
+pub(crate) struct Middleware<S> {
     site: S,
     pub(super) metrics: Arc<Metrics>,
     /// With a count after it, this makes IDs unique without drawing random bytes for each.
@@ -42,7 +43,7 @@ pub(crate) struct Front<S> {
     ids_given: AtomicU64,
 }
 
-impl<S: Serve> Front<S> {
+impl<S: Serve> Middleware<S> {
     pub(crate) fn new(site: S, metrics: Arc<Metrics>) -> Self {
         let id_prefix = Uuid::new_v4().as_u64_pair().1;
         Self { site, metrics, id_prefix, ids_given: AtomicU64::new(0) }
@@ -50,13 +51,13 @@ impl<S: Serve> Front<S> {
 
     pub(super) async fn answer(&self, request: hyper::Request<Incoming>) -> Response {
         let started = Instant::now();
-        let mut request = request.map(Discarding::wrap);
+        let mut request = request.map(DrainOnDrop::wrap);
         let too_long_to_discard = request.body().size_hint().lower() > DISCARDED_BYTES as u64;
-        // Before the ID is added, which is not the client's to answer for.
+        // Measured before the request ID is added, which must not count against the client.
         let head = check_head(&request);
         let id = self.request_id(request.headers());
         request.headers_mut().insert(REQUEST_ID, id.clone());
-        // At the level of errors, so that no log filter leaves a warning without these fields.
+        // A span of a lower level could be filtered out, and warnings would then lack these fields.
         let span = error_span!(
             "request",
             request_id = %id.to_str().unwrap_or_default(),
@@ -66,11 +67,11 @@ impl<S: Serve> Front<S> {
 
         let method = request.method().clone();
         let (door, mut response) =
-            self.guarded(head.map(|()| request)).instrument(span.clone()).await;
+            self.serve_catching_panics(head.map(|()| request)).instrument(span.clone()).await;
 
         let (status, took) = (response.status(), started.elapsed());
         self.metrics.request(door, status, took);
-        // No path: a component's may hold its users' secrets.
+        // The path is not logged, since a component's paths may hold its users' secrets.
         debug!(parent: &span, %method, door = door.name(), status = status.as_u16(), ?took, "answered");
         let headers = response.headers_mut();
         headers.insert(REQUEST_ID, id);
@@ -80,7 +81,8 @@ impl<S: Serve> Front<S> {
         response
     }
 
-    async fn guarded(&self, request: Result<Request, Failure>) -> (Door, Response) {
+    /// Serves the request, and answers a handler's panic with an internal error.
+    async fn serve_catching_panics(&self, request: Result<Request, Failure>) -> (Door, Response) {
         let refusal = match request {
             Err(refusal) => refusal,
             Ok(request) => match AssertUnwindSafe(self.site.serve(request)).catch_unwind().await {

@@ -1,4 +1,4 @@
-//! Upkeep of the database as a whole.
+//! Commands on the database as a whole: `migrate` and `sweep`.
 
 use anyhow::Result;
 use clap::Args;

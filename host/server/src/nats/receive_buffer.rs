@@ -1,5 +1,5 @@
-//! Messages that have arrived and are not read yet. The client's own queue counts no bytes, so it
-//! is emptied into this one ahead of each message.
+//! Messages that have arrived and are not parsed yet. The NATS client's own queue has no bound in
+//! bytes, so it is emptied into this buffer, which has one, before each message is handled.
 
 use std::collections::VecDeque;
 
@@ -9,25 +9,26 @@ use tokio::task::coop::consume_budget;
 
 use super::failure::{Code, Failure};
 
-const INTAKE_BYTES: usize = 128 << 20;
-/// Past the bytes, messages keep only their subjects, for the refusal. Past this, they are lost.
+const BUFFER_BYTES: usize = 128 << 20;
+/// Once the buffer is full, a message keeps only its subjects, so that it can be refused. This is
+/// the room for those. A message that does not fit in it either is lost.
 const REFUSAL_BYTES: usize = 32 << 20;
 
-pub(super) struct Intake<S> {
+pub(super) struct ReceiveBuffer<S> {
     source: Fuse<S>,
     /// Each with whether it lost its payload.
     waiting: VecDeque<(Message, bool)>,
     bytes: usize,
 }
 
-impl<S: Stream<Item = Message> + Unpin> Intake<S> {
+impl<S: Stream<Item = Message> + Unpin> ReceiveBuffer<S> {
     pub(super) fn new(source: S) -> Self {
         Self { source: source.fuse(), waiting: VecDeque::new(), bytes: 0 }
     }
 
     /// The next message, with its refusal if there was no room for it.
     pub(super) async fn next(&mut self) -> Option<(Message, Result<(), Failure>)> {
-        // With its budget spent, the source would look empty until this task yields.
+        // Once this task's Tokio budget is spent, the source looks empty until the task yields.
         consume_budget().await;
         if self.waiting.is_empty() {
             let message = self.source.next().await?;
@@ -43,11 +44,11 @@ impl<S: Stream<Item = Message> + Unpin> Intake<S> {
 
     fn take_in(&mut self, mut message: Message) {
         (message.headers, message.description) = (None, None);
-        let is_refused = self.bytes + size(&message) > INTAKE_BYTES;
+        let is_refused = self.bytes + size(&message) > BUFFER_BYTES;
         if is_refused {
             message.payload = Default::default();
         }
-        if self.bytes + size(&message) <= INTAKE_BYTES + REFUSAL_BYTES {
+        if self.bytes + size(&message) <= BUFFER_BYTES + REFUSAL_BYTES {
             self.bytes += size(&message);
             self.waiting.push_back((message, is_refused));
         }
@@ -60,7 +61,7 @@ fn size(message: &Message) -> usize {
 }
 
 fn refusal() -> Failure {
-    let mebibytes = INTAKE_BYTES >> 20;
+    let mebibytes = BUFFER_BYTES >> 20;
     Failure::new(
         Code::RateLimited,
         format!("{mebibytes} MiB of messages wait to be read; slow down"),
@@ -85,8 +86,8 @@ mod tests {
             length: bytes,
         };
         let burst = std::iter::repeat_n(message(1 << 20), 1000).chain([message(10)]);
-        let (mut intake, mut kept) = (Intake::new(stream::iter(burst)), Vec::new());
-        while let Some((message, room)) = intake.next().await {
+        let (mut buffer, mut kept) = (ReceiveBuffer::new(stream::iter(burst)), Vec::new());
+        while let Some((message, room)) = buffer.next().await {
             kept.push(room.ok().map(|()| message.payload.len()));
         }
         assert_eq!(kept, [vec![Some(1 << 20); 127], vec![None; 873], vec![Some(10)]].concat());

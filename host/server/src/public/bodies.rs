@@ -1,4 +1,4 @@
-//! The bodies of the five storage operations. Clients depend on these names exactly.
+//! The bodies of the five storage operations. Clients depend on these exact field names.
 
 use cubbyhole_rules::Timestamp;
 use serde::{Deserialize, Serialize};

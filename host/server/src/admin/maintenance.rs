@@ -9,7 +9,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::answer::{Answer, ok};
 use crate::{
-    app::{App, Shared},
+    app::{App, AppState},
     http::extract::{NoBody, NoQuery},
     sweeper,
 };
@@ -21,7 +21,7 @@ pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
 /// Sweep now.
 #[utoipa::path(post, path = "/v1/sweep", tag = "upkeep",
     responses((status = 200, description = "What was deleted.", body = Swept)))]
-async fn sweep(State(app): Shared, _: NoQuery, _: NoBody) -> Answer<Swept> {
+async fn sweep(State(app): AppState, _: NoQuery, _: NoBody) -> Answer<Swept> {
     ok(sweeper::sweep(&app).await?)
 }
 
@@ -30,7 +30,7 @@ async fn sweep(State(app): Shared, _: NoQuery, _: NoBody) -> Answer<Swept> {
     (status = 200, description = "What was done.", body = Rotation),
     (status = 409, description = "`CONFLICT`: there is no key to rotate to."),
 ))]
-async fn rotate_key(State(app): Shared, _: NoQuery, _: NoBody) -> Answer<Rotation> {
+async fn rotate_key(State(app): AppState, _: NoQuery, _: NoBody) -> Answer<Rotation> {
     let rotation = app.store.rotate_master_key().await?;
     info!(resealed = rotation.resealed, new_key = rotation.new_key, "rotated the master key");
     ok(rotation)
