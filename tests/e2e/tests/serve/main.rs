@@ -28,4 +28,5 @@ mod refusals;
 mod storage;
 mod tokens;
 mod uploads;
+mod views;
 mod wire;
