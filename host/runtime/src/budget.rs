@@ -24,9 +24,9 @@ struct Used {
     by_tenant: HashMap<Uuid, usize>,
 }
 
-/// Keeps things in the budget that the runner could do without.
+/// A cache whose entries count in the budget, and can be dropped to make room.
 pub(crate) trait Evict: Send + Sync {
-    /// Drops one, which must be this tenant's if one is named. False if there is none.
+    /// Drops one entry, which must be this tenant's if one is named. False if there is none.
     fn evict(&self, tenant: Option<Uuid>) -> bool;
 }
 
@@ -49,7 +49,7 @@ impl Budget {
         Arc::new(Self { total, tenant_share, used: Mutex::default(), caches: Mutex::default() })
     }
 
-    /// Caches give way in the order in which they were added.
+    /// Caches are evicted from in the order in which they were added.
     pub(crate) fn add_cache(&self, cache: &Arc<impl Evict + 'static>) {
         self.caches.lock().push(Arc::downgrade(cache) as _);
     }

@@ -15,9 +15,9 @@ use crate::{
     machine,
 };
 
-/// Imported functions run on the guest's stack, in what the guest may not use.
+/// Extra stack for imported functions, which run on the guest's stack beyond its own limit.
 const HOST_STACK_BYTES: usize = 3 * MIB;
-/// A Rust panic spends the first dozen on its own machinery.
+/// Frames in a backtrace. A Rust panic spends the first dozen on its own machinery.
 const BACKTRACE_FRAMES: usize = 40;
 /// An interpreter's snapshot is large and sparse, and should still be mapped, not copied.
 pub(crate) const DENSE_IMAGE_BYTES: usize = 64 * MIB;

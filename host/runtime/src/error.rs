@@ -1,11 +1,8 @@
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
-use cubbyhole_rules::{Error, text::printable};
+use cubbyhole_rules::{Error, ErrorCase, text::printable};
 
-use crate::{
-    Export,
-    limits::{KIB, MIB},
-};
+use crate::{Export, text::Size};
 
 /// Why a runtime could not be made.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -74,20 +71,28 @@ impl CallError {
     /// Whose fault it was.
     pub fn fault(&self) -> Fault {
         match self {
-            Self::Busy(Busy::Runner | Busy::RunnerMemory)
-            | Self::Limit(Limit::RunnerMemory(_))
-            | Self::Store(Error::Unavailable | Error::OutcomeUnknown | Error::Internal { .. }) => {
-                Fault::Host
-            }
-            Self::Failed(_) | Self::Trap(_) | Self::Limit(_) | Self::Unloadable(_) => {
-                Fault::Extension
-            }
-            Self::NoComponent | Self::NoExport(_) | Self::Busy(_) | Self::Store(_) => Fault::Caller,
+            Self::Failed(_) | Self::Trap(_) | Self::Unloadable(_) => Fault::Extension,
+            Self::Limit(limit) => limit.fault(),
+            Self::NoComponent | Self::NoExport(_) => Fault::Caller,
+            Self::Busy(Busy::Tenant | Busy::TenantMemory) => Fault::Caller,
+            Self::Busy(Busy::Runner | Busy::RunnerMemory) => Fault::Host,
+            Self::Store(error) => match error.case() {
+                ErrorCase::Invalid(_)
+                | ErrorCase::TooLarge { .. }
+                | ErrorCase::QuotaExceeded(_)
+                | ErrorCase::RateLimited { .. }
+                | ErrorCase::NotGranted(_)
+                | ErrorCase::Archived
+                | ErrorCase::Removed => Fault::Caller,
+                ErrorCase::Unavailable | ErrorCase::OutcomeUnknown | ErrorCase::Internal { .. } => {
+                    Fault::Host
+                }
+            },
         }
     }
 
-    /// A trap that the host raises, which has no backtrace.
-    pub(crate) fn misconduct(message: impl Into<String>) -> Self {
+    /// A trap for a guest that broke the rules of an interface. It has no backtrace.
+    pub(crate) fn protocol_violation(message: impl Into<String>) -> Self {
         Self::Trap(Trap { message: message.into(), backtrace: Vec::new() })
     }
 }
@@ -151,16 +156,38 @@ pub enum Limit {
 }
 
 impl Limit {
-    /// A bound that is shared can stop a guest that took little of it.
+    fn fault(self) -> Fault {
+        match self {
+            Self::RunnerMemory(_) => Fault::Host,
+            Self::Time(_)
+            | Self::Memory(_)
+            | Self::TenantMemory(_)
+            | Self::Stack(_)
+            | Self::Handles(_)
+            | Self::Arguments(_)
+            | Self::Headers(_)
+            | Self::Output(_)
+            | Self::Log(_) => Fault::Extension,
+        }
+    }
+
+    /// A shared limit can stop a guest that used little of it, so its message lays no blame.
     fn verb(self) -> &'static str {
         match self {
             Self::TenantMemory(_) | Self::RunnerMemory(_) => "was stopped for lack of room in",
-            _ => "went past",
+            Self::Time(_)
+            | Self::Memory(_)
+            | Self::Stack(_)
+            | Self::Handles(_)
+            | Self::Arguments(_)
+            | Self::Headers(_)
+            | Self::Output(_)
+            | Self::Log(_) => "went past",
         }
     }
 }
 
-/// What is all taken.
+/// What a call could not get, because all of it is in use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Busy {
@@ -178,15 +205,33 @@ pub enum Busy {
     RunnerMemory,
 }
 
-/// Bytes, in the largest unit that keeps them exact.
-pub(crate) struct Size(pub(crate) usize);
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl fmt::Display for Size {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            bytes if bytes.is_multiple_of(MIB) => write!(out, "{} MiB", bytes / MIB),
-            bytes if bytes.is_multiple_of(KIB) => write!(out, "{} KiB", bytes / KIB),
-            bytes => write!(out, "{bytes} bytes"),
-        }
+    #[test]
+    fn every_failed_call_has_a_code_and_someone_who_can_mend_it() {
+        let errors =
+            || CallError::samples().into_iter().chain(Error::samples().into_iter().map(Into::into));
+        let codes = |fault| {
+            let mut codes: Vec<_> =
+                errors().filter(|error| error.fault() == fault).map(|error| error.code()).collect();
+            codes.dedup();
+            codes.join(" ")
+        };
+        assert_eq!(
+            codes(Fault::Caller),
+            "no-component no-export tenant-busy tenant-memory-busy invalid too-large \
+             quota-exceeded rate-limited unauthorized"
+        );
+        assert_eq!(
+            codes(Fault::Extension),
+            "failed trap time-limit memory-limit tenant-memory-limit stack-limit handle-limit \
+             argument-limit header-limit output-limit log-limit unloadable"
+        );
+        assert_eq!(
+            codes(Fault::Host),
+            "runner-memory-limit runner-busy runner-memory-busy unavailable outcome-unknown internal"
+        );
     }
 }

@@ -48,7 +48,7 @@ impl CallError {
     pub fn samples() -> Vec<Self> {
         samples![
             Self::Failed(_) => Self::Failed("no credits left".to_owned()),
-            Self::Trap(_) => Self::misconduct("it sent no response"),
+            Self::Trap(_) => Self::protocol_violation("it sent no response"),
             Self::Limit(Limit::Time(_)) => Self::Limit(Limit::Time(Duration::from_secs(1))),
             Self::Limit(Limit::Memory(_)) => Self::Limit(Limit::Memory(1024)),
             Self::Limit(Limit::TenantMemory(_)) => Self::Limit(Limit::TenantMemory(1024)),

@@ -9,65 +9,26 @@ use wasmtime::{
 use wasmtime_wasi::I32Exit;
 use wasmtime_wasi_http::FieldMapError;
 
-use crate::{Busy, CallError, Limit, Trap, limits, output::cut};
+use crate::{
+    Busy, CallError, Limit, Trap,
+    limits::{self, CAUSE_BYTES},
+    stderr_tail::StderrTail,
+    text::cut,
+};
 
-const CAUSE_BYTES: usize = limits::KIB;
 const FRAME_BYTES: usize = 300;
 
-// wasmtime has no public types for these two. The tests of the limits notice a change of wording.
+// wasmtime has no public types for these two errors, so they are recognised by their text. The
+// tests of the limits fail if that changes.
 const FUEL_EXHAUSTED: &str = "fuel allocated for hostcalls";
 const HANDLES_EXHAUSTED: &str = "store handle limit exceeded";
-
-/// What a guest last said on standard error.
-#[derive(Default)]
-pub(crate) struct LastWords {
-    panic: Option<String>,
-    line: Option<String>,
-    /// An interpreter names an exception, and then prints its frames or its own abort.
-    exception: Option<String>,
-}
-
-impl LastWords {
-    /// Rust reports a panic as `thread '…' panicked at PLACE:`, the message, and then a note.
-    pub(crate) fn overhear(&mut self, line: &str) {
-        let line = cut(line.trim(), CAUSE_BYTES);
-        if let Some(place) = line.find("panicked at ") {
-            self.panic = Some(line[place..].to_owned());
-        } else if line.is_empty() || line.starts_with("note: run with `RUST_BACKTRACE") {
-        } else if let Some(panic) = &mut self.panic {
-            if panic.len() < CAUSE_BYTES {
-                panic.extend([" ", &line]);
-            }
-        } else {
-            if line.contains("Error: ") || line.contains("Exception: ") {
-                self.exception = Some(line.to_string());
-            } else if line == "Stack:" {
-                // StarlingMonkey prints this below an exception's message.
-                self.exception = self.line.take();
-            }
-            self.line = Some(line.into_owned());
-        }
-    }
-
-    fn added_to(self, cause: String) -> String {
-        match (self.panic, self.exception, self.line) {
-            (Some(panic), Some(exception), _) => format!("{panic}; it had printed: {exception}"),
-            (Some(panic), None, _) => panic,
-            (None, Some(exception), Some(line)) if exception != line => {
-                format!("{cause}; it had printed: {exception}; and last: {line}")
-            }
-            (None, _, Some(line)) => format!("{cause}; it last printed: {line}"),
-            (None, _, None) => cause,
-        }
-    }
-}
 
 /// The status that the guest passed to `exit`, if that is what stopped it.
 pub(crate) fn exit_status(error: &wasmtime::Error) -> Option<u8> {
     error.downcast_ref::<I32Exit>().map(|exit| u8::try_from(exit.0).unwrap_or(u8::MAX))
 }
 
-pub(crate) fn explain(error: &wasmtime::Error, last_words: LastWords) -> CallError {
+pub(crate) fn explain(error: &wasmtime::Error, stderr_tail: StderrTail) -> CallError {
     let frames = error.downcast_ref::<WasmBacktrace>();
     let trap = error.downcast_ref::<wasmtime::Trap>();
     let cause = error.root_cause().to_string();
@@ -99,7 +60,7 @@ pub(crate) fn explain(error: &wasmtime::Error, last_words: LastWords) -> CallErr
         Some(status) => format!("it exited with status {status}"),
         None => cut(cause.trim_start_matches("wasm trap: "), CAUSE_BYTES).into_owned(),
     };
-    let message = last_words.added_to(cause);
+    let message = stderr_tail.added_to(cause);
     CallError::Trap(Trap { message, backtrace: frames.map(function_names).unwrap_or_default() })
 }
 

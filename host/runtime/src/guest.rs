@@ -11,17 +11,19 @@ use wasmtime_wasi_http::{
 
 use crate::{
     CallOptions, Source,
-    failure::LastWords,
-    imports::{Backlog, Buckets, Connections, Messages, Network},
+    buckets::Buckets,
     limits,
     log::LogRate,
     memory::{GuestMemory, Meter},
+    messages::{BodyBuffer, Messages},
+    outbound::{Connections, Network},
     output::Output,
+    stderr_tail::StderrTail,
     streams::Stream,
 };
 
-/// How much of its limit a warm instance may have in bodies and connections when its next call
-/// begins. A slow client may take long over them, and that call would have so much less room.
+/// The most bytes of undelivered bodies and open connections with which an instance is kept warm.
+/// They count toward its memory limit until a slow client has read them, and so into its next call.
 const UNDELIVERED_BYTES: usize = 4 * limits::MIB;
 
 /// What the host holds for one instance: the data of its wasmtime store.
@@ -58,7 +60,7 @@ pub(crate) struct Context {
     pub(crate) meter: Arc<Meter>,
     pub(crate) connections: Option<Connections>,
     /// The body of the request that wasmtime is about to pass to `send_request`.
-    pub(crate) next_body: Option<Arc<Backlog>>,
+    pub(crate) next_body: Option<Arc<BodyBuffer>>,
     /// Made on first use. A warm guest holds on to its streams, so it lasts as the instance does.
     output: Option<Output>,
 }
@@ -119,14 +121,15 @@ impl Guest {
         }
     }
 
-    pub(crate) fn last_words(&mut self) -> LastWords {
-        self.context.output.as_ref().map(Output::last_words).unwrap_or_default()
+    pub(crate) fn stderr_tail(&mut self) -> StderrTail {
+        self.context.output.as_ref().map(Output::stderr_tail).unwrap_or_default()
     }
 
-    /// A guest that leaks is replaced before the leak can fail a call. One that left a message
-    /// unfinished must go too, since its reader waits until it does.
+    /// Whether the instance may be kept warm. One that leaks memory or handles is replaced before
+    /// the leak can fail a call. So is one that left an HTTP message unfinished, since the
+    /// message's reader waits until the instance is dropped.
     pub(crate) fn is_fit_for_reuse(&mut self) -> bool {
-        self.count_leftovers().is_ok()
+        self.messages.count_leftovers(&mut self.table).is_ok()
             && !self.memory.is_nearly_spent()
             && self.memory.held_by_host() - self.messages.head_bytes() <= UNDELIVERED_BYTES
             && self.table.iter_mut().enumerate().all(|(count, resource)| {

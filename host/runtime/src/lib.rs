@@ -17,9 +17,12 @@
 //! # Ok(()) }
 //! ```
 
+mod buckets;
 mod budget;
+mod call_kind;
 mod code;
 mod engine;
+mod entry_points;
 mod error;
 mod error_case;
 mod exports;
@@ -27,25 +30,32 @@ mod failure;
 mod guest;
 mod imports;
 mod instance;
+mod lease;
 pub mod limits;
 mod log;
 mod machine;
 mod memory;
+mod messages;
 mod options;
+mod outbound;
 mod output;
 mod runtime;
 mod scheduler;
+mod sink;
 mod slots;
+mod stderr_tail;
 mod streams;
+mod text;
 mod ticker;
 
+pub use call_kind::{Export, Exports};
 pub use code::{Inspection, MANIFEST_SECTION};
 pub use error::{Busy, CallError, Fault, Limit, SetupError, Trap};
 #[doc(hidden)]
 pub use error_case::CallErrorCase;
-pub use exports::{Export, Exports, ResponseBody};
+pub use exports::ResponseBody;
 pub use guest::Guest;
 pub use options::{CallOptions, Observer, RuntimeOptions};
-pub use output::{Level, Sink, Source};
 pub use runtime::{Runtime, Stats};
+pub use sink::{Level, Sink, Source};
 pub use wasmtime;

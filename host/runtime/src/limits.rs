@@ -24,6 +24,8 @@ pub const LINE_BYTES: usize = 8 * KIB;
 pub const LOG_BYTES: usize = MIB;
 /// Bytes a second that an install adds to the operator's log. Further lines are dropped.
 pub const LOG_BYTES_PER_SECOND: usize = 256 * KIB;
+/// Bytes in the cause of a crash. The rest is cut off.
+pub(crate) const CAUSE_BYTES: usize = KIB;
 /// What a shorter line counts as, toward both limits on the log.
 pub(crate) const LINE_MIN_BYTES: usize = 100;
 /// Outbound connections of an instance that await a response. Further requests wait their turn.

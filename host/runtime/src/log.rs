@@ -10,7 +10,10 @@ use cubbyhole_store::Install;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-use crate::{CallError, Level, Source, error::Size, limits, output::cut};
+use crate::{
+    CallError, Level, Source, limits,
+    text::{Size, cut},
+};
 
 /// The operator's log, for one call.
 pub(crate) struct Log<'a> {
@@ -25,7 +28,10 @@ impl Log<'_> {
         let frames: &[String] = match error {
             CallError::Trap(trap) => &trap.backtrace,
             CallError::Failed(_) | CallError::Limit(_) | CallError::Unloadable(_) => &[],
-            _ => return,
+            CallError::NoComponent
+            | CallError::NoExport(_)
+            | CallError::Busy(_)
+            | CallError::Store(_) => return,
         };
         let line = format!("a call failed: {error}");
         self.line(Source::Log(Level::Warn), Some(function), &cut(&line, limits::LINE_BYTES));

@@ -9,12 +9,26 @@ use wasmtime::{ResourceLimiter, Result};
 use crate::{
     Limit,
     budget::{Budget, Reservation, Shortage},
-    code::Footprint,
     limits::{self, KIB},
 };
 
 /// How much of the budget is reserved at a time, so that small charges need not touch it.
 const STEP_BYTES: usize = 256 * KIB;
+
+/// The bytes that an instance starts with.
+#[derive(Clone, Copy)]
+pub(crate) struct Footprint {
+    /// Its largest memory and table.
+    pub(crate) initial: usize,
+    /// Its stack, and what wasmtime keeps for it.
+    pub(crate) overhead: usize,
+}
+
+impl Footprint {
+    pub(crate) fn bytes(self) -> usize {
+        self.initial.saturating_add(self.overhead)
+    }
+}
 
 /// Counts bytes against one instance's limit, and against the runner's budget.
 pub(crate) struct Meter {
@@ -32,7 +46,7 @@ struct State {
 }
 
 impl Meter {
-    /// A charge of no bytes yet.
+    /// Starts a charge, at zero bytes.
     pub(crate) fn charge(self: &Arc<Self>) -> Charge {
         Charge { meter: self.clone(), bytes: 0 }
     }
@@ -102,7 +116,8 @@ impl Drop for Charge {
 /// cannot name the limit.
 pub(crate) struct GuestMemory {
     own: Charge,
-    /// wasmtime drops the error when it is the heap of exceptions that cannot grow.
+    /// The limit that last refused growth. When the heap of exceptions cannot grow, wasmtime
+    /// replaces our error with its own, so the limit is kept here.
     pub(crate) last_refusal: Option<Limit>,
 }
 

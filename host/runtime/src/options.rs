@@ -1,7 +1,7 @@
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
 use crate::{
-    CallError, Export, SetupError, Sink, budget::Budget, error::Size, limits::MIB, machine,
+    CallError, Export, SetupError, Sink, budget::Budget, limits::MIB, machine, text::Size,
 };
 
 const MOST_INSTANCES: u32 = 10_000;
@@ -33,10 +33,10 @@ pub struct RuntimeOptions {
     pub cache_dir: Option<PathBuf>,
     /// A file of certificates, as PEM or DER, that outbound HTTPS trusts beside Mozilla's.
     pub outbound_ca: Option<PathBuf>,
-    /// Whether compilations give way to other threads. A command that serves nobody need not.
+    /// Whether compilations run at a lower priority, which only a server needs.
     #[doc(hidden)]
     pub compile_in_background: bool,
-    /// Hears of each call and compilation.
+    /// Is told of each call and compilation.
     pub observer: Option<Arc<dyn Observer>>,
 }
 
@@ -70,7 +70,7 @@ impl RuntimeOptions {
         let found = || machine::memory().map(|bytes| (bytes / 4 * 3).next_multiple_of(MIB));
         let total = self.memory_budget.or_else(found).into_iter().chain(mappable).min();
         let total = total.unwrap_or(usize::MAX);
-        // An operator who gives one tenant most of the slots means the same of the memory.
+        // A tenant that may take over half of the slots gets the same fraction of the memory.
         let slots = self.tenant_instances.unwrap_or(0);
         let by_slots = total as u128 * u128::from(slots) / u128::from(self.instances);
         Budget::new(total, (total / 2).max(by_slots as usize))
@@ -114,7 +114,7 @@ impl fmt::Debug for RuntimeOptions {
     }
 }
 
-/// Hears what the runtime does, for metrics. It is called in line, so it must be quick.
+/// Is told what the runtime does, for metrics. It is called in line, so it must be quick.
 pub trait Observer: Send + Sync {
     /// A call ended or was refused. One that its caller cancelled is not reported.
     fn call(&self, export: Export, took: Duration, error: Option<&CallError>) {
@@ -135,7 +135,7 @@ pub struct CallOptions {
     pub request_id: Option<Arc<str>>,
     /// Takes the guest's lines. Without it they go to `tracing`, under the target `guest`.
     pub sink: Option<Arc<dyn Sink>>,
-    /// Logs a failure even though there is a sink, whose reader is otherwise told instead.
+    /// Logs a failed call even if there is a sink. By default, a caller with a sink reports it.
     #[doc(hidden)]
     pub always_log_failure: bool,
 }

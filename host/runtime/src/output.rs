@@ -1,83 +1,15 @@
 //! What a guest logs and prints: split into lines, bounded, and handed on.
 
-use std::{borrow::Cow, fmt, mem, sync::Arc};
+use std::{mem, sync::Arc};
 
 use cubbyhole_store::Binding;
 use parking_lot::Mutex;
 
-use crate::{CallOptions, Limit, failure::LastWords, limits, log::LogRate};
+use crate::{
+    CallOptions, Level, Limit, Source, limits, log::LogRate, stderr_tail::StderrTail, text::cut,
+};
 
-/// Takes the lines of a call, as they come. It is called in line, so it must be quick.
-pub trait Sink: Send + Sync {
-    /// The text is the guest's own, so escape it before it reaches a terminal or a page.
-    fn line(&self, source: Source, text: &str);
-}
-
-impl<F: Fn(Source, &str) + Send + Sync> Sink for F {
-    fn line(&self, source: Source, text: &str) {
-        self(source, text);
-    }
-}
-
-/// Where a guest wrote a line.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Source {
-    /// The `log` port or `wasi:logging`. The host also says here why it refused a request.
-    Log(Level),
-    /// Standard output.
-    Stdout,
-    /// Standard error.
-    Stderr,
-}
-
-/// How much a line matters.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum Level {
-    /// Every step.
-    Trace,
-    /// For the author.
-    Debug,
-    /// For the operator.
-    Info,
-    /// Something may be wrong.
-    Warn,
-    /// Something is wrong.
-    Error,
-}
-
-impl fmt::Display for Source {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Log(level) => level.fmt(out),
-            Self::Stdout => out.pad("stdout"),
-            Self::Stderr => out.pad("stderr"),
-        }
-    }
-}
-
-impl fmt::Display for Level {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(match self {
-            Self::Trace => "trace",
-            Self::Debug => "debug",
-            Self::Info => "info",
-            Self::Warn => "warn",
-            Self::Error => "error",
-        })
-    }
-}
-
-/// The first `bytes` of a text, with a mark if there was more.
-pub(crate) fn cut(text: &str, bytes: usize) -> Cow<'_, str> {
-    if text.len() <= bytes {
-        return Cow::Borrowed(text);
-    }
-    Cow::Owned(format!("{}…", &text[..text.floor_char_boundary(bytes)]))
-}
-
-/// An instance's way out for text.
+/// Receives an instance's log lines, standard output and standard error.
 #[derive(Clone)]
 pub(crate) struct Output(Arc<Mutex<State>>);
 
@@ -91,11 +23,12 @@ struct State {
 struct CallState {
     options: CallOptions,
     logged: usize,
-    /// Bytes so far, where standard output is a command's answer and no part of its log.
+    /// Bytes of standard output so far, if this is a command. A command's standard output is its
+    /// answer, so it counts toward the limit on output instead of the limit on the log.
     answered: Option<usize>,
     unfinished_stdout: Vec<u8>,
     unfinished_stderr: Vec<u8>,
-    last_words: LastWords,
+    stderr_tail: StderrTail,
 }
 
 impl Output {
@@ -118,10 +51,10 @@ impl Output {
         self.0.lock().call.answered = Some(0);
     }
 
-    pub(crate) fn last_words(&self) -> LastWords {
+    pub(crate) fn stderr_tail(&self) -> StderrTail {
         let mut state = self.0.lock();
         state.finish_lines();
-        mem::take(&mut state.call.last_words)
+        mem::take(&mut state.call.stderr_tail)
     }
 
     pub(crate) fn log(&self, level: Level, message: &str) -> Result<(), Limit> {
@@ -164,7 +97,7 @@ impl CallState {
     fn unfinished(&mut self, source: Source) -> &mut Vec<u8> {
         match source {
             Source::Stdout => &mut self.unfinished_stdout,
-            _ => &mut self.unfinished_stderr,
+            Source::Stderr | Source::Log(_) => &mut self.unfinished_stderr,
         }
     }
 
@@ -197,7 +130,7 @@ impl State {
         let text = String::from_utf8_lossy(&bytes);
         let line = text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text);
         if source == Source::Stderr {
-            self.call.last_words.overhear(line);
+            self.call.stderr_tail.record(line);
         }
         let is_whole = self.call.is_answer(source) && self.call.options.sink.is_some();
         self.deliver(source, &cut(line, if is_whole { usize::MAX } else { limits::LINE_BYTES }));

@@ -11,13 +11,15 @@ use wasmtime::component::Linker;
 use crate::{
     CallError, CallOptions, Export, Exports, Guest, Inspection, RuntimeOptions, SetupError,
     budget::Budget,
-    code::{Compiled, Library, aside},
+    code::{CodeCache, Compiled, run_blocking},
     engine::{self, Setup},
     guest::{Call, Services},
-    imports::{self, Network},
-    instance::{Instance, Lease},
+    imports,
+    instance::Instance,
+    lease::Lease,
     log::LogRate,
     memory::GuestMemory,
+    outbound::Network,
     scheduler::{Owner, Scheduler, Work},
     slots::Slots,
     ticker::Ticker,
@@ -34,7 +36,7 @@ struct Parts {
     options: RuntimeOptions,
     budget: Arc<Budget>,
     cache_warning: Option<String>,
-    library: Arc<Library>,
+    code: Arc<CodeCache>,
     slots: Arc<Slots>,
     scheduler: Scheduler,
     services: Arc<Services>,
@@ -83,15 +85,15 @@ impl Runtime {
             .map_err(|error| SetupError(format!("cannot start a thread: {error}")))?;
         let budget = options.budget(mappable);
         let slots = Slots::new(&options, ticker);
-        let library = Library::new(linker, &options, budget.clone());
-        // An instance is made again sooner than code is compiled.
+        let code = CodeCache::new(linker, &options, budget.clone());
+        // Warm instances are evicted first, since they cost less to make again than code does.
         budget.add_cache(&slots);
-        budget.add_cache(&library);
+        budget.add_cache(&code);
         Ok(Self(Arc::new(Parts {
             store,
             budget,
             cache_warning,
-            library,
+            code,
             slots,
             scheduler: Scheduler::new(options.call_time),
             services: Arc::new(Services { log_rate: Arc::new(LogRate::new()), network }),
@@ -117,7 +119,7 @@ impl Runtime {
 
     /// What it holds now.
     pub fn stats(&self) -> Stats {
-        let (components, compiled_bytes) = self.0.library.size();
+        let (components, compiled_bytes) = self.0.code.size();
         let Parts { slots, budget, .. } = &*self.0;
         Stats {
             running: slots.running(),
@@ -133,7 +135,7 @@ impl Runtime {
     ///
     /// This compiles it, so its first call will not have to.
     pub async fn inspect(&self, component: &[u8]) -> Result<Inspection, AdminError> {
-        self.0.library.inspect(self.0.library.copy(component).await?).await
+        self.0.code.inspect(self.0.code.copy(component).await?).await
     }
 
     /// Inspects a component and adds it to the store, under the given manifest or else its own.
@@ -143,11 +145,11 @@ impl Runtime {
         manifest: Option<&Manifest>,
         component: Option<&[u8]>,
     ) -> Result<Extension, AdminError> {
-        let Parts { library, store, .. } = &*self.0;
+        let Parts { code, store, .. } = &*self.0;
         let (embedded, file) = match component {
             Some(component) => {
-                let file = library.copy(component).await?;
-                (library.inspect(file.clone()).await?.manifest, Some(file))
+                let file = code.copy(component).await?;
+                (code.inspect(file.clone()).await?.manifest, Some(file))
             }
             None => (None, None),
         };
@@ -158,16 +160,16 @@ impl Runtime {
             ))
         })?;
         let store = store.clone();
-        aside(
-            async move { store.add_extension(&manifest, file.as_deref().map(Vec::as_slice)).await },
-        )
+        run_blocking(async move {
+            store.add_extension(&manifest, file.as_deref().map(Vec::as_slice)).await
+        })
         .await?
     }
 
     /// Readies an install's component ahead of its first call, and says what it exports.
     pub async fn prepare(&self, scope: &Scope) -> Result<Exports, CallError> {
         let binding = scope.current().await?;
-        Ok(self.compiled(&binding).await?.entries.exports())
+        Ok(self.compiled(&binding).await?.entry_points.exports())
     }
 
     /// Waits until no guest is running. An HTTP component may go on after its response.
@@ -208,7 +210,7 @@ impl Runtime {
                     Ok(lease) => scheduler.run(owner, lease.deadline, work(lease)).await,
                     Err(refusal) => Err(refusal),
                 };
-                // Here, since an HTTP guest can fail when its caller has long had an answer.
+                // Logged here and not by the caller, since an HTTP guest can fail after it has answered.
                 if let (Err(error), Some(request_id)) = (&result, for_log) {
                     let log = services.log_rate.of(&binding.install, request_id.as_deref());
                     log.failure(function, error);
@@ -241,7 +243,7 @@ impl Runtime {
         let call = |deadline| Call { scope: scope.clone(), deadline, options };
 
         if wants_warm && let Some((mut instance, slot)) = slots.take_warm(binding) {
-            if let Err(missing) = instance.compiled.entries.require(export) {
+            if let Err(missing) = instance.compiled.entry_points.require(export) {
                 slot.keep_warm(instance);
                 return Err(missing);
             }
@@ -251,7 +253,7 @@ impl Runtime {
         }
 
         let compiled = self.compiled(binding).await?;
-        compiled.entries.require(export)?;
+        compiled.entry_points.require(export)?;
         let slot = slots.take(scope.tenant_id(), compiled.slots).map_err(CallError::Busy)?;
         let memory = GuestMemory::reserve(
             budget,
@@ -268,7 +270,7 @@ impl Runtime {
 
     async fn compiled(&self, binding: &Binding) -> Result<Arc<Compiled>, CallError> {
         let digest = binding.digest.as_deref().ok_or(CallError::NoComponent)?;
-        self.0.library.load(&self.0.store, &binding.install, digest).await
+        self.0.code.load(&self.0.store, &binding.install, digest).await
     }
 }
 

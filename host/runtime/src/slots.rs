@@ -34,13 +34,15 @@ struct State {
     held: HashMap<Uuid, u32>,
     /// By install, the longest idle first. No queue is empty.
     warm: HashMap<Uuid, VecDeque<Warm>>,
+    /// The task that drops idle and outdated warm instances. It runs only while there are some.
     reaper: Option<JoinHandle<()>>,
 }
 
 struct Warm {
     instance: Box<Instance>,
     tenant: Uuid,
-    width: u32,
+    /// How many slots it takes.
+    count: u32,
     since: Instant,
 }
 
@@ -48,9 +50,9 @@ struct Warm {
 pub(crate) struct Slot {
     slots: Arc<Slots>,
     tenant: Uuid,
-    width: u32,
-    /// Stays in the slots when the call lets go of them.
-    occupant: Option<Box<Instance>>,
+    count: u32,
+    /// The instance that stays warm in the slots when the call ends.
+    kept_warm: Option<Box<Instance>>,
 }
 
 impl Slots {
@@ -74,33 +76,33 @@ impl Slots {
 
     /// Takes slots for a fresh instance. A tenant at its share takes them from its own warm
     /// instances; any other, from anyone's if none are free.
-    pub(crate) fn take(self: &Arc<Self>, tenant: Uuid, width: u32) -> Result<Slot, Busy> {
+    pub(crate) fn take(self: &Arc<Self>, tenant: Uuid, count: u32) -> Result<Slot, Busy> {
         loop {
             let mut state = self.state.lock();
             let held = state.held.get(&tenant).copied().unwrap_or(0);
-            let evicted = if held + width > self.tenant_share {
+            let evicted = if held + count > self.tenant_share {
                 state.pop_longest_idle(Some(tenant)).ok_or(Busy::Tenant)?
-            } else if state.taken + width > self.total {
+            } else if state.taken + count > self.total {
                 state.pop_longest_idle(None).ok_or(Busy::Runner)?
             } else {
-                state.taken += width;
-                state.held.insert(tenant, held + width);
-                return Ok(self.start(&mut state, tenant, width));
+                state.taken += count;
+                state.held.insert(tenant, held + count);
+                return Ok(self.start(&mut state, tenant, count));
             };
             drop(state);
             self.discard([evicted]);
         }
     }
 
-    /// Takes a warm instance of the install as it now is, if one waits.
+    /// Takes a warm instance of the install's current generation, and drops older ones on the way.
     pub(crate) fn take_warm(self: &Arc<Self>, binding: &Binding) -> Option<(Box<Instance>, Slot)> {
         loop {
             let mut state = self.state.lock();
             let warm = state.pop_warm(binding.install.id, VecDeque::pop_back)?;
             if warm.instance.generation() == binding.generation {
-                return Some((warm.instance, self.start(&mut state, warm.tenant, warm.width)));
+                return Some((warm.instance, self.start(&mut state, warm.tenant, warm.count)));
             }
-            state.disown(warm.tenant, warm.width);
+            state.release_share(warm.tenant, warm.count);
             drop(state);
             self.discard([warm]);
         }
@@ -111,20 +113,20 @@ impl Slots {
         self.discard(self.take_where(install, |_| true));
     }
 
-    fn start(self: &Arc<Self>, state: &mut State, tenant: Uuid, width: u32) -> Slot {
+    fn start(self: &Arc<Self>, state: &mut State, tenant: Uuid, count: u32) -> Slot {
         state.running += 1;
         if state.running == 1 {
             self.ticker.set_needed(true);
         }
-        Slot { slots: self.clone(), tenant, width, occupant: None }
+        Slot { slots: self.clone(), tenant, count, kept_warm: None }
     }
 
     /// Dropping an instance resets its memory, which is too slow to do under the lock. Its slots
     /// count as taken until then, so that the pool is never asked for more than it has.
     fn discard(&self, instances: impl IntoIterator<Item = Warm>) {
-        for Warm { instance, width, .. } in instances {
+        for Warm { instance, count, .. } in instances {
             drop(instance);
-            self.state.lock().taken -= width;
+            self.state.lock().taken -= count;
         }
     }
 
@@ -135,11 +137,11 @@ impl Slots {
         if !kept.is_empty() {
             state.warm.insert(install, kept);
         }
-        done.iter().for_each(|warm| state.disown(warm.tenant, warm.width));
+        done.iter().for_each(|warm| state.release_share(warm.tenant, warm.count));
         done
     }
 
-    /// A scope for each install with a warm instance. With none, the reaper is dismissed.
+    /// A scope for each install with a warm instance. None tells the reaper to stop.
     fn scopes_to_watch(&self) -> Option<Vec<Scope>> {
         let mut state = self.state.lock();
         if state.warm.is_empty() {
@@ -160,22 +162,22 @@ impl Evict for Slots {
 impl State {
     /// Takes slots out of a tenant's share, so that its next call is not refused for an instance
     /// that is only being dropped.
-    fn disown(&mut self, tenant: Uuid, width: u32) {
+    fn release_share(&mut self, tenant: Uuid, count: u32) {
         if let Entry::Occupied(mut held) = self.held.entry(tenant) {
-            *held.get_mut() -= width;
+            *held.get_mut() -= count;
             if *held.get() == 0 {
                 held.remove();
             }
         }
     }
 
-    /// Of one tenant, or of any.
+    /// Takes out the warm instance that has been idle longest, of one tenant or of any.
     fn pop_longest_idle(&mut self, tenant: Option<Uuid>) -> Option<Warm> {
         let firsts = self.warm.iter().map(|(install, queue)| (*install, &queue[0]));
         let candidates = firsts.filter(|(_, warm)| tenant.is_none_or(|id| id == warm.tenant));
         let (install, _) = candidates.min_by_key(|(_, warm)| warm.since)?;
         let warm = self.pop_warm(install, VecDeque::pop_front)?;
-        self.disown(warm.tenant, warm.width);
+        self.release_share(warm.tenant, warm.count);
         Some(warm)
     }
 
@@ -196,7 +198,7 @@ impl State {
 impl Slot {
     /// Ends the call, and keeps its instance for the install's next.
     pub(crate) fn keep_warm(mut self, instance: Box<Instance>) {
-        self.occupant = Some(instance);
+        self.kept_warm = Some(instance);
     }
 }
 
@@ -208,15 +210,15 @@ impl Drop for Slot {
             self.slots.ticker.set_needed(false);
         }
 
-        let Some(instance) = self.occupant.take() else {
-            state.taken -= self.width;
-            return state.disown(self.tenant, self.width);
+        let Some(instance) = self.kept_warm.take() else {
+            state.taken -= self.count;
+            return state.release_share(self.tenant, self.count);
         };
         let queue = state.warm.entry(instance.scope().install_id()).or_default();
         queue.push_back(Warm {
             instance,
             tenant: self.tenant,
-            width: self.width,
+            count: self.count,
             since: Instant::now(),
         });
         if state.reaper.as_ref().is_none_or(JoinHandle::is_finished) {

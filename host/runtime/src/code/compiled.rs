@@ -5,15 +5,15 @@ use wasmtime::{
     component::{Component, InstancePre, Linker},
 };
 
-use super::outline::Outline;
+use super::estimate::Estimate;
 use crate::{
     Guest, RuntimeOptions,
-    error::Size,
-    exports::Entries,
+    entry_points::EntryPoints,
     failure::is_system_failure,
     imports,
     limits::{self, KIB},
-    output::cut,
+    memory::Footprint,
+    text::{Size, cut},
 };
 
 const PAGE_BYTES: u64 = 64 * KIB as u64;
@@ -21,28 +21,13 @@ const PAGE_BYTES: u64 = 64 * KIB as u64;
 /// A component, compiled and linked. Every install of it shares this one copy.
 pub(crate) struct Compiled {
     pub(crate) pre: InstancePre<Guest>,
-    pub(crate) entries: Entries,
+    pub(crate) entry_points: EntryPoints,
     /// The instance slots that a call takes: more than one only with several memories or many
     /// tables, so that a tenant's share of the slots is its share of the pool.
     pub(crate) slots: u32,
     pub(crate) footprint: Footprint,
     pub(super) capabilities: Grants,
     pub(super) bytes: usize,
-}
-
-/// The bytes that an instance starts with.
-#[derive(Clone, Copy)]
-pub(crate) struct Footprint {
-    /// Its largest memory and table.
-    initial: usize,
-    /// Its stack, and what wasmtime keeps for it.
-    pub(crate) overhead: usize,
-}
-
-impl Footprint {
-    pub(crate) fn bytes(self) -> usize {
-        self.initial.saturating_add(self.overhead)
-    }
 }
 
 impl Compiled {
@@ -53,27 +38,28 @@ impl Compiled {
         linker: &Linker<Guest>,
         options: &RuntimeOptions,
         file: &[u8],
-        outline: &Outline,
+        estimate: &Estimate,
     ) -> Result<Self, Error> {
         let component = Component::from_binary(linker.engine(), file)
             .map_err(refusal("the component cannot be compiled"))?;
         let pre = imports::link(linker, &component)
             .map_err(refusal("the component needs an import that this host does not have"))?;
-        let entries = Entries::find(&pre).map_err(refusal("the component cannot be called"))?;
+        let entry_points =
+            EntryPoints::find(&pre).map_err(refusal("the component cannot be called"))?;
         let needs = component.resources_required().ok_or_else(|| {
             Error::invalid("the component imports a core module, which this host does not serve")
         })?;
         let slots = slots_needed(&needs, options)?;
         let footprint = Footprint {
             initial: initial_bytes(&needs, options)?,
-            overhead: outline.whole.instance_bytes.saturating_add(limits::STACK_BYTES),
+            overhead: estimate.whole.instance_bytes.saturating_add(limits::STACK_BYTES),
         };
         // Otherwise the first call would do this, on an async thread.
         component.initialize_copy_on_write_image().map_err(internal)?;
         let image = component.image_range();
         Ok(Self {
             pre,
-            entries,
+            entry_points,
             slots,
             footprint,
             capabilities: imports::capabilities(&component),
@@ -110,7 +96,8 @@ fn slots_needed(needs: &ResourcesRequired, options: &RuntimeOptions) -> Result<u
     Ok(slots)
 }
 
-/// The pool checks the same, but a runner that is short of address space has none.
+/// wasmtime's pooling allocator checks the same, but a runner that is short of address space
+/// runs without it.
 fn check_count(what: &str, count: u64, limit: u64) -> Result<(), Error> {
     if count > limit {
         let fault = format!("the component has {count} {what}, and the limit is {limit}");

@@ -1,5 +1,5 @@
-//! Where and when components are compiled: in turns, within the memory budget, and on threads
-//! that give way to those that serve requests.
+//! Where and when components are compiled: one at a time for each tenant, within the memory
+//! budget, and on threads with a lower priority than those that serve requests.
 
 use std::{sync::Arc, thread, time::Instant};
 
@@ -18,13 +18,13 @@ use tokio::{
 use uuid::Uuid;
 use wasmtime::component::Linker;
 
-use super::{Compiled, outline::Outline};
+use super::{Compiled, estimate::Estimate};
 use crate::{
     CallError, Guest, RuntimeOptions,
     budget::{Budget, Reservation},
-    error::Size,
     limits::MIB,
     machine,
+    text::Size,
 };
 
 /// A file up to this size never waits for a larger one.
@@ -38,32 +38,33 @@ pub(super) struct Compiler {
     linker: Linker<Guest>,
     options: RuntimeOptions,
     budget: Arc<Budget>,
-    small: Lane,
-    large: Lane,
+    small: Queue,
+    large: Queue,
     /// Mebibytes for the compilations that need many: together they keep to a tenant's share.
     memory: Arc<Semaphore>,
     memory_mebibytes: u32,
 }
 
-struct Lane {
+/// The queue for files of one size class.
+struct Queue {
     tenants: Turns,
-    places: Arc<Semaphore>,
+    running: Arc<Semaphore>,
     threads: usize,
     niceness: i32,
 }
 
-/// A tenant's right to have one file compiled.
-pub(super) struct Turn {
+/// Lets a tenant have one file compiled.
+pub(super) struct CompilePermit {
     _permit: OwnedSemaphorePermit,
     file_bytes: usize,
 }
 
-impl Lane {
+impl Queue {
     fn new(at_once: usize, most_threads: usize, niceness: i32) -> Self {
         let threads = thread::available_parallelism().map_or(1, usize::from).min(most_threads);
         Self {
             tenants: Turns::new(1),
-            places: Arc::new(Semaphore::new(at_once)),
+            running: Arc::new(Semaphore::new(at_once)),
             threads,
             niceness,
         }
@@ -79,53 +80,53 @@ impl Compiler {
             budget,
             // Beside a busy thread, these get about a third and a tenth of a core. With less, a
             // runner under full load would never finish.
-            small: Lane::new(8, 4, 3),
-            large: Lane::new(4, 16, 10),
+            small: Queue::new(8, 4, 3),
+            large: Queue::new(4, 16, 10),
             memory: Arc::new(Semaphore::new(memory_mebibytes as usize)),
             memory_mebibytes,
         }
     }
 
-    fn lane(&self, file_bytes: usize) -> &Lane {
+    fn queue(&self, file_bytes: usize) -> &Queue {
         if file_bytes <= SMALL_FILE_BYTES { &self.small } else { &self.large }
     }
 
-    pub(super) async fn turn(&self, tenant: Uuid, file_bytes: usize) -> Turn {
-        Turn { _permit: self.lane(file_bytes).tenants.wait(tenant).await, file_bytes }
+    pub(super) async fn wait(&self, tenant: Uuid, file_bytes: usize) -> CompilePermit {
+        CompilePermit { _permit: self.queue(file_bytes).tenants.wait(tenant).await, file_bytes }
     }
 
     /// Reads a file and compiles it. The reservation is for the code.
     pub(super) async fn compile(
         self: &Arc<Self>,
-        turn: &Turn,
+        admitted: &CompilePermit,
         read: BoxFuture<'static, Result<File, Error>>,
     ) -> Result<(Compiled, Reservation), CallError> {
-        let lane = self.lane(turn.file_bytes);
-        let _place = permit(lane.places.clone()).await;
+        let queue = self.queue(admitted.file_bytes);
+        let _running = permit(queue.running.clone()).await;
         // The database's driver holds a second copy while it reads.
-        let mut reservation = self.reserve(turn.file_bytes.saturating_mul(2), 0)?;
-        let (file, outline) = aside(async {
+        let mut reservation = self.reserve(admitted.file_bytes.saturating_mul(2), 0)?;
+        let (file, estimate) = run_blocking(async {
             let file = read.await?;
-            Outline::read(&file).map(|outline| (file, outline))
+            Estimate::read(&file).map(|estimate| (file, estimate))
         })
         .await?
         .map_err(unloadable)?;
 
-        let needed = outline.compile_bytes();
+        let needed = estimate.compile_bytes();
         let _memory = self.wait_for_memory(needed).await;
         reservation.merge(self.reserve(needed, reservation.bytes())?);
-        let (images, began) = (outline.image_bytes, Instant::now());
-        let niceness = if self.options.compile_in_background { lane.niceness } else { 0 };
-        let (compiler, threads) = (self.clone(), lane.threads);
+        let (images, began) = (estimate.image_bytes, Instant::now());
+        let niceness = if self.options.compile_in_background { queue.niceness } else { 0 };
+        let (compiler, threads) = (self.clone(), queue.threads);
         let compiling = spawn_blocking(move || {
-            // In a pool that compilations shared, each would wait for all that came before it.
+            // Each compilation has its own pool. In a shared one, it would wait for all earlier ones.
             let threads = ThreadPoolBuilder::new()
                 .num_threads(threads)
                 .thread_name(|_| "cubbyhole-compile".to_owned())
                 .start_handler(move |_| machine::lower_priority(niceness))
                 .build()
                 .map_err(internal)?;
-            threads.install(|| Compiled::new(&compiler.linker, &compiler.options, &file, &outline))
+            threads.install(|| Compiled::new(&compiler.linker, &compiler.options, &file, &estimate))
         });
         let compiled = compiling.await;
         if needed > SMALL_COMPILE_BYTES {
@@ -181,17 +182,16 @@ impl Compiler {
     }
 }
 
-/// Runs work that awaits, but also copies or hashes a whole file, off the threads that serve.
-pub(crate) async fn aside<T: Send + 'static>(
+/// Runs a future on a blocking thread. It is for work that awaits but also copies or hashes a
+/// whole file, which would stall a thread that serves requests.
+pub(crate) async fn run_blocking<T: Send + 'static>(
     work: impl Future<Output = T> + Send + 'static,
 ) -> Result<T, Error> {
     let threads = Handle::current();
     spawn_blocking(move || threads.block_on(work)).await.map_err(internal)
 }
 
+/// A fault in the component makes it unloadable. Any other error is passed on as it is.
 fn unloadable(error: Error) -> CallError {
-    match error {
-        Error::Invalid(cause) => CallError::Unloadable(cause),
-        other => CallError::Store(other),
-    }
+    if let Error::Invalid(cause) = error { CallError::Unloadable(cause) } else { error.into() }
 }

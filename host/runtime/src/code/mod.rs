@@ -1,14 +1,14 @@
 //! From a component's file to code that is ready to instantiate.
 
+mod cache;
 mod compiled;
 mod compiler;
+mod estimate;
 mod file;
 mod inspection;
-mod library;
-mod outline;
 
-pub(crate) use compiled::{Compiled, Footprint};
-pub(crate) use compiler::aside;
+pub(crate) use cache::CodeCache;
+pub(crate) use compiled::Compiled;
+pub(crate) use compiler::run_blocking;
 pub use file::MANIFEST_SECTION;
 pub use inspection::Inspection;
-pub(crate) use library::Library;

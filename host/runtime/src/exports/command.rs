@@ -5,13 +5,9 @@ use cubbyhole_store::Scope;
 use tokio::io::AsyncRead;
 
 use crate::{
-    CallError, CallOptions, Export, Runtime,
-    failure::exit_status,
-    instance::{Instance, Lease},
-    limits,
+    CallError, CallOptions, Export, Runtime, entry_points::CommandResults, failure::exit_status,
+    instance::Instance, lease::Lease, limits,
 };
-
-pub(super) type Results = (Result<(), ()>,);
 
 impl Runtime {
     /// Runs the install's component as a command, and returns its exit status.
@@ -42,9 +38,9 @@ async fn status(mut lease: Lease) -> Result<u8, CallError> {
     }
 }
 
-async fn invoke(instance: &mut Instance) -> wasmtime::Result<Results> {
+async fn invoke(instance: &mut Instance) -> wasmtime::Result<CommandResults> {
     let started = instance.start().await?;
     let Instance { store, compiled, .. } = instance;
-    let run = compiled.entries.function(Export::Command, started, store)?;
+    let run = compiled.entry_points.function(Export::Command, started, store)?;
     run.call_async(store, ()).await
 }

@@ -5,13 +5,12 @@ use cubbyhole_store::Scope;
 
 use crate::{
     CallError, CallOptions, Export, Limit, Runtime,
-    instance::{Instance, Lease},
+    entry_points::{HandlerParams, HandlerResults},
+    instance::Instance,
+    lease::Lease,
     limits,
-    output::cut,
+    text::cut,
 };
-
-pub(super) type Params = (String, Vec<u8>);
-pub(super) type Results = (Result<Vec<u8>, String>,);
 
 impl Runtime {
     /// Calls a function of the install's handler. Dropping the future stops the guest.
@@ -31,7 +30,7 @@ impl Runtime {
     }
 }
 
-async fn answer(mut lease: Lease, params: Params) -> Result<Vec<u8>, CallError> {
+async fn answer(mut lease: Lease, params: HandlerParams) -> Result<Vec<u8>, CallError> {
     // The caller's input and this copy of it both last as long as the call.
     let input = lease.instance.store.data().memory.reserve_beside(2 * params.1.len());
     let _input = input.map_err(|shortage| CallError::Busy(shortage.into()))?;
@@ -45,12 +44,17 @@ async fn answer(mut lease: Lease, params: Params) -> Result<Vec<u8>, CallError> 
     }
 }
 
-async fn invoke(instance: &mut Instance, params: Params) -> wasmtime::Result<Results> {
+async fn invoke(
+    instance: &mut Instance,
+    params: HandlerParams,
+) -> wasmtime::Result<HandlerResults> {
     let started = instance.start().await?;
     let Instance { store, compiled, functions, .. } = instance;
     let handle = match &mut functions.handler {
         Some(known) => known,
-        unknown => unknown.insert(compiled.entries.function(Export::Handler, started, store)?),
+        unknown => {
+            unknown.insert(compiled.entry_points.function(Export::Handler, started, store)?)
+        }
     };
     handle.call_async(store, params).await
 }

@@ -8,29 +8,20 @@ use http::{Request, Response, uri};
 use http_body::Body;
 use tokio::sync::oneshot;
 use tracing::Instrument;
-use wasmtime::component::Resource;
 use wasmtime_wasi_http::{
     WasiBody, WasiHttpView,
-    p2::{
-        bindings::http::types::{ErrorCode, Scheme},
-        types::{HostIncomingRequest, HostResponseOutparam},
-    },
+    p2::bindings::http::types::{ErrorCode, Scheme},
 };
 
 use super::{
-    request::{Loan, lend_body, with_authority},
+    proxy_fields,
+    request::{BodyOwner, with_authority, with_weak_body},
     response::{Progress, ResponseBody},
-    steering,
 };
 use crate::{
-    CallError, CallOptions, Export, Runtime,
-    failure::exit_status,
-    instance::{Instance, Lease},
-    limits,
-    output::cut,
+    CallError, CallOptions, Export, Runtime, failure::exit_status, instance::Instance,
+    lease::Lease, limits, text::cut,
 };
-
-pub(super) type Params = (Resource<HostIncomingRequest>, Resource<HostResponseOutparam>);
 
 type Head = Result<Response<WasiBody>, ErrorCode>;
 
@@ -43,7 +34,7 @@ impl Runtime {
     ///
     /// A request whose body breaks before the headers, or uses up the time, is the caller's fault:
     /// the error is [`Error::Invalid`](cubbyhole_rules::Error::Invalid). The response has no header
-    /// or trailer that steers a proxy, such as `X-Accel-Redirect`.
+    /// or trailer that a proxy would obey, such as `X-Accel-Redirect`.
     pub async fn handle_http<B>(
         &self,
         scope: &Scope,
@@ -54,15 +45,15 @@ impl Runtime {
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<Box<dyn StdError + Send + Sync>>,
     {
-        let (request, loan) = lend_body(with_authority(request)?);
+        let (request, owner) = with_weak_body(with_authority(request)?);
         let (send_head, mut head) = oneshot::channel();
-        let progress = Arc::new(Progress::new(loan.as_ref().map(|loan| loan.upload.clone())));
+        let progress = Arc::new(Progress::new(owner.as_ref().map(|owner| owner.upload.clone())));
 
         let (runtime, scope, shared) = (self.clone(), scope.clone(), progress.clone());
         let mut call = Box::pin(async move {
             let time = runtime.options().call_time;
             let work =
-                |lease| Box::pin(respond(lease, time, request, loan, send_head, shared)) as _;
+                |lease| Box::pin(respond(lease, time, request, owner, send_head, shared)) as _;
             runtime.run(&scope, Export::Http, options, work).await
         });
 
@@ -76,7 +67,7 @@ impl Runtime {
             Ok(head) = &mut head => (head, Some(tokio::spawn(call.in_current_span()))),
         };
         let mut response = head.map_err(|code| refusal(&code))?;
-        steering::remove(response.headers_mut());
+        proxy_fields::remove(response.headers_mut());
         Ok(response.map(|body| ResponseBody::new(body, progress, rest)))
     }
 }
@@ -85,14 +76,14 @@ async fn respond(
     mut lease: Lease,
     call_time: Duration,
     request: Request<WasiBody>,
-    loan: Option<Loan>,
+    owner: Option<BodyOwner>,
     send_head: oneshot::Sender<Head>,
     progress: Arc<Progress>,
 ) -> Result<(), CallError> {
     let deadline = lease.deadline;
     let client_fault = async {
-        match &loan {
-            Some(loan) => Box::pin(loan.upload.client_fault(deadline, call_time)).await,
+        match &owner {
+            Some(owner) => Box::pin(owner.upload.client_fault(deadline, call_time)).await,
             None => pending().await,
         }
     };
@@ -122,7 +113,7 @@ async fn invoke(
     let Instance { store, compiled, functions, .. } = instance;
     let handle = match &mut functions.http {
         Some(known) => known,
-        unknown => unknown.insert(compiled.entries.function(Export::Http, started, store)?),
+        unknown => unknown.insert(compiled.entry_points.function(Export::Http, started, store)?),
     };
     let is_secure = request.uri().scheme() == Some(&uri::Scheme::HTTPS);
     let scheme = if is_secure { Scheme::Https } else { Scheme::Http };
@@ -145,5 +136,5 @@ fn refusal(code: &ErrorCode) -> CallError {
 }
 
 fn no_response() -> CallError {
-    CallError::misconduct("it returned without sending a response")
+    CallError::protocol_violation("it returned without sending a response")
 }

@@ -29,15 +29,15 @@ pub(super) fn with_authority<B>(mut request: Request<B>) -> Result<Request<B>, E
     Ok(request)
 }
 
-/// Owns a request's body while a guest may read it.
-pub(super) struct Loan {
+/// Owns a request's body for the length of a call. The guest gets only a weak reference.
+pub(super) struct BodyOwner {
     _source: Arc<Source>,
     pub(super) upload: Arc<Upload>,
 }
 
-/// Makes the body end with the loan. A warm instance may keep its request for ever, and the
-/// client's connection would wait as long for the body to be read.
-pub(super) fn lend_body<B>(request: Request<B>) -> (Request<WasiBody>, Option<Loan>)
+/// Gives the request a body that ends when the returned owner is dropped. A warm instance may
+/// keep its request for ever, and the client's connection would wait as long for it to be read.
+pub(super) fn with_weak_body<B>(request: Request<B>) -> (Request<WasiBody>, Option<BodyOwner>)
 where
     B: Body<Data = Bytes> + Send + 'static,
     B::Error: Into<Cause>,
@@ -48,16 +48,16 @@ where
     let (head, body) = request.into_parts();
     let source = Arc::new(Mutex::new(body.map_err(Into::into).boxed_unsync()));
     let upload = Arc::new(Upload::default());
-    let lent = Lent { source: Arc::downgrade(&source), upload: upload.clone() };
-    (Request::from_parts(head, lent.boxed_unsync()), Some(Loan { _source: source, upload }))
+    let weak = WeakBody { source: Arc::downgrade(&source), upload: upload.clone() };
+    (Request::from_parts(head, weak.boxed_unsync()), Some(BodyOwner { _source: source, upload }))
 }
 
-struct Lent {
+struct WeakBody {
     source: Weak<Source>,
     upload: Arc<Upload>,
 }
 
-impl Body for Lent {
+impl Body for WeakBody {
     type Data = Bytes;
     type Error = HttpError;
 

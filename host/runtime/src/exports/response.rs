@@ -14,7 +14,7 @@ use http_body::{Body, Frame, SizeHint};
 use tokio::task::JoinHandle;
 use wasmtime_wasi_http::WasiBody;
 
-use super::{steering, upload::Upload};
+use super::{proxy_fields, upload::Upload};
 use crate::CallError;
 
 /// How far an HTTP call has come.
@@ -92,7 +92,7 @@ impl Body for ResponseBody {
             match ready!(Pin::new(frames).poll_frame(context)) {
                 Some(Ok(mut frame)) => {
                     if let Some(trailers) = frame.trailers_mut() {
-                        steering::remove(trailers);
+                        proxy_fields::remove(trailers);
                     }
                     return Poll::Ready(Some(Ok(frame)));
                 }
@@ -116,7 +116,8 @@ impl Body for ResponseBody {
                 return Poll::Ready(Some(Err(error)));
             }
         }
-        let unfinished = || Err(CallError::misconduct("it did not finish its response's body"));
+        let unfinished =
+            || Err(CallError::protocol_violation("it did not finish its response's body"));
         Poll::Ready(std::mem::take(&mut this.was_abandoned).then(unfinished))
     }
 

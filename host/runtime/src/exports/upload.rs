@@ -16,7 +16,8 @@ use futures::task::{ArcWake, AtomicWaker, waker_ref};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::sleep_until};
 
-/// The client is judged this long before the time limit, which would blame the guest.
+/// A slow client is looked for this long before the call's time limit. Once that limit is
+/// reached, the failure counts as the guest's.
 const MARGIN: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
@@ -82,7 +83,7 @@ impl Upload {
     }
 
     /// Whether the guest is to be stopped, so that it cannot take part of a body for the whole.
-    /// One that has answered runs on, and is told.
+    /// A guest that has already answered runs on, and gets an error from its read.
     pub(super) fn is_abandoned(&self) -> bool {
         self.failure.get().is_some() && !self.is_answered.load(Ordering::Acquire)
     }

@@ -1,6 +1,6 @@
 //! `wasi:config`, over the install's settings.
 
-use cubbyhole_rules::Error;
+use cubbyhole_rules::{Error, ErrorCase};
 use wasmtime::component::Linker;
 
 use super::{Data, wasi::config::store as wit};
@@ -19,7 +19,7 @@ pub(super) fn define_earlier_versions(linker: &mut Linker<Guest>) -> wasmtime::R
 impl wit::Host for Guest {
     async fn get(&mut self, key: String) -> Result<Option<String>, wit::Error> {
         match self.scope().setting(&key).await {
-            // Such guests ask for optional keys, which no manifest need have declared.
+            // Guests of `wasi:config` ask for optional keys, so an undeclared one is only absent.
             Err(Error::Invalid(_)) => Ok(None),
             found => Ok(found?.map(unquoted)),
         }
@@ -37,9 +37,33 @@ fn unquoted(json: String) -> String {
 
 impl From<Error> for wit::Error {
     fn from(error: Error) -> Self {
-        match error {
-            Error::Unavailable => Self::Io(error.to_string()),
-            _ => Self::Upstream(error.to_string()),
+        match error.case() {
+            ErrorCase::Unavailable => Self::Io(error.to_string()),
+            ErrorCase::Invalid(_)
+            | ErrorCase::TooLarge { .. }
+            | ErrorCase::QuotaExceeded(_)
+            | ErrorCase::RateLimited { .. }
+            | ErrorCase::NotGranted(_)
+            | ErrorCase::Archived
+            | ErrorCase::Removed
+            | ErrorCase::OutcomeUnknown
+            | ErrorCase::Internal { .. } => Self::Upstream(error.to_string()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_error_keeps_its_message_and_only_an_outage_is_io() {
+        for error in Error::samples() {
+            let reported = match wit::Error::from(error.clone()) {
+                wit::Error::Io(message) => (true, message),
+                wit::Error::Upstream(message) => (false, message),
+            };
+            assert_eq!(reported, (error == Error::Unavailable, error.to_string()));
         }
     }
 }

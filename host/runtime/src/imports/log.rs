@@ -1,6 +1,6 @@
 //! `cubbyhole:extension/log`.
 
-use super::ports::log as wit;
+use super::extension::log as wit;
 use crate::{Guest, Level};
 
 impl wit::Host for Guest {

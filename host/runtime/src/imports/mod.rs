@@ -2,10 +2,11 @@
 //! `Scope`, and none holds a storage rule.
 
 mod config;
+mod convert;
+mod http;
 mod keyvalue;
 mod log;
 mod logging;
-mod messages;
 mod objects;
 mod outbound;
 mod secrets;
@@ -15,10 +16,6 @@ mod types;
 
 use cubbyhole_rules::{Capability, Grants};
 use wasmtime::component::{Component, HasSelf, InstancePre, Linker, types::ComponentItem};
-
-pub(crate) use keyvalue::Buckets;
-pub(crate) use messages::{Backlog, Messages};
-pub(crate) use outbound::{Connections, Network};
 
 use crate::Guest;
 
@@ -35,12 +32,12 @@ mod bindings {
         with: {
             "wasi:keyvalue/store@0.2.0-draft.bucket": super::keyvalue::Bucket,
             "wasi:keyvalue/store@0.2.0-draft2.bucket": super::keyvalue::Bucket,
-            "wasi:keyvalue/atomics@0.2.0-draft2.cas": super::keyvalue::Reading,
+            "wasi:keyvalue/atomics@0.2.0-draft2.cas": super::keyvalue::Cas,
         },
     });
 }
 
-use bindings::{cubbyhole::extension as ports, wasi};
+use bindings::{cubbyhole::extension, wasi};
 
 type Data = HasSelf<Guest>;
 
@@ -49,7 +46,7 @@ pub(crate) fn define(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
     bindings::Served::add_to_linker::<_, Data>(linker, |guest| guest)?;
     config::define_earlier_versions(linker)?;
     logging::define_unversioned(linker)?;
-    messages::define(linker)
+    http::define(linker)
 }
 
 /// Resolves a component's imports.

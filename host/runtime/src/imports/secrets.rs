@@ -1,6 +1,6 @@
 //! `cubbyhole:extension/secrets`.
 
-use super::ports::{secrets as wit, types::Error};
+use super::extension::{secrets as wit, types::Error};
 use crate::Guest;
 
 impl wit::Host for Guest {

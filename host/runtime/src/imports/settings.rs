@@ -1,6 +1,9 @@
 //! `cubbyhole:extension/settings`.
 
-use super::ports::{settings as wit, types::Error};
+use super::{
+    convert,
+    extension::{settings as wit, types::Error},
+};
 use crate::Guest;
 
 impl wit::Host for Guest {
@@ -9,8 +12,7 @@ impl wit::Host for Guest {
     }
 
     async fn get_all(&mut self) -> Result<Vec<(String, String)>, Error> {
-        let settings = self.scope().settings().await?.into_iter();
-        Ok(settings.filter_map(|setting| Some((setting.name, setting.value?))).collect())
+        Ok(convert::settings(self.scope().settings().await?))
     }
 
     async fn set(&mut self, name: String, value: String) -> Result<(), Error> {

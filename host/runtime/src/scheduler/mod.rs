@@ -1,9 +1,11 @@
 //! Where a guest runs, and for how long.
 //!
-//! A call starts on its caller's task, which costs no change of thread. It yields at each tick,
-//! but many such calls would still queue ahead of everyone's I/O. So once a tenant computes much,
-//! its calls that do so are set aside on blocking threads. There tenants take turns a tick at a
-//! time, with one core left free. An install that computes much starts its calls there too.
+//! A call starts on its caller's task, which costs no change of thread. It runs in *steps*: a
+//! step is one poll of the call, and lasts until the guest waits for the host or a tick
+//! interrupts it. Many calls that only compute would still queue ahead of everyone's I/O. So once
+//! a tenant computes for more than its share, such calls are *offloaded* to blocking threads.
+//! There tenants take turns a step at a time, with one core left free. An install that is over
+//! its share starts its calls there too.
 
 mod share;
 
@@ -36,10 +38,11 @@ use share::Shares;
 
 /// Steps shorter than this, as from one storage operation to the next, delay nobody.
 const LONG_STEP: Duration = Duration::from_micros(TICK.as_micros() as u64 / 2);
-/// A call's last step counts only from this length: a fresh instance's one step is often long,
-/// and moving it would cost more than it saves. This is for those that clear much memory.
+/// A call's last step counts toward a share only from this length. A fresh instance often needs
+/// one long step, and offloading that would cost more than it saves. This still catches calls
+/// that take long to set up or clear their memory.
 const LONG_LAST_STEP: Duration = Duration::from_millis(10);
-/// After this many short steps in a row, a call that was set aside goes back to its caller's task.
+/// After this many short steps in a row, an offloaded call goes back to its caller's task.
 const SHORT_STEPS: u32 = 4;
 
 /// A call, which owns its instance. Dropping it stops the guest.
@@ -59,7 +62,7 @@ thread_local! {
 
 /// What a guest does when it notices a tick.
 pub(crate) fn on_tick() -> UpdateDeadline {
-    // That tick may have passed while it waited, and then it has not had its turn yet.
+    // The tick may have come while the guest was waiting, in which case it has only just resumed.
     if RESUMED.get().elapsed() < LONG_STEP {
         return UpdateDeadline::Continue(1);
     }
@@ -80,7 +83,8 @@ fn step<T>(
 pub(crate) struct Scheduler {
     call_time: Duration,
     cores: Arc<Semaphore>,
-    turns: Turns,
+    /// Keeps one tenant's offloaded calls from filling the queue for `cores`.
+    tenant_cores: Turns,
     tenants: Shares,
     installs: Shares,
 }
@@ -91,7 +95,7 @@ impl Scheduler {
         Self {
             call_time,
             cores: Arc::new(Semaphore::new(cores)),
-            turns: Turns::new(cores),
+            tenant_cores: Turns::new(cores),
             tenants: Shares::default(),
             installs: Shares::default(),
         }
@@ -103,13 +107,14 @@ impl Scheduler {
         deadline: Instant,
         mut work: Work<T>,
     ) -> Result<T, CallError> {
-        // A first step would otherwise hold this thread for a tick, as often as calls come.
+        // An install that is over its share starts offloaded, or else the first step of each of
+        // its calls would hold this thread for a whole tick.
         let mut short_steps_owed = u32::from(self.installs.is_over(owner.install));
         loop {
             if short_steps_owed > 0 {
-                match Box::pin(self.run_aside(owner, deadline, work, short_steps_owed)).await? {
+                match Box::pin(self.run_offloaded(owner, deadline, work, short_steps_owed)).await? {
                     ControlFlow::Break(answer) => return Ok(answer),
-                    ControlFlow::Continue(calmer) => work = calmer,
+                    ControlFlow::Continue(unfinished) => work = unfinished,
                 }
             }
             let inline = poll_fn(|context| match step(&mut work, context) {
@@ -129,7 +134,7 @@ impl Scheduler {
     }
 
     /// Runs a call on blocking threads, to its end or until it no longer computes much.
-    async fn run_aside<T: Send + 'static>(
+    async fn run_offloaded<T: Send + 'static>(
         &self,
         owner: Owner,
         deadline: Instant,
@@ -139,15 +144,16 @@ impl Scheduler {
         let runnable = Arc::new(Runnable(Notify::new()));
         runnable.wake_by_ref();
         while short_steps_owed > 0 {
-            let next_turn = async {
+            let acquire = async {
                 runnable.0.notified().await;
-                (self.turns.wait(owner.tenant).await, permit(self.cores.clone()).await)
+                (self.tenant_cores.wait(owner.tenant).await, permit(self.cores.clone()).await)
             };
-            let turn = timeout_at(deadline.into(), next_turn).await.ok();
-            let turn = turn.filter(|_| Instant::now() < deadline).ok_or_else(|| self.overtime())?;
+            let permits = timeout_at(deadline.into(), acquire).await.ok();
+            let permits =
+                permits.filter(|_| Instant::now() < deadline).ok_or_else(|| self.overtime())?;
             let (waker, span) = (Waker::from(runnable.clone()), Span::current());
             let stepped = spawn_blocking(move || {
-                let _turn = turn;
+                let _permits = permits;
                 (span.in_scope(|| step(&mut work, &mut Context::from_waker(&waker))), work)
             });
             match stepped.await.map_err(internal)? {
@@ -165,7 +171,7 @@ impl Scheduler {
         Ok(ControlFlow::Continue(work))
     }
 
-    /// Counts a step against its owner. True if it was long, and one too many for the tenant.
+    /// Counts a step against its owner. True if it was long and the tenant is now over its share.
     fn is_over_share(&self, owner: Owner, took: Duration) -> bool {
         if took < LONG_STEP {
             return false;
@@ -199,9 +205,9 @@ mod tests {
 
     use super::{share::WINDOW, *};
 
-    const PATIENCE: Duration = Duration::from_secs(60);
+    const CALL_TIME: Duration = Duration::from_secs(60);
 
-    fn stranger() -> Owner {
+    fn new_owner() -> Owner {
         Owner { tenant: Uuid::new_v4(), install: Uuid::new_v4() }
     }
 
@@ -216,48 +222,48 @@ mod tests {
             }
             Ok(threads)
         });
-        let threads = scheduler.run(owner, Instant::now() + PATIENCE, work).await.unwrap();
+        let threads = scheduler.run(owner, Instant::now() + CALL_TIME, work).await.unwrap();
         threads.into_iter().map(|id| id == thread::current().id()).collect()
     }
 
     #[tokio::test]
-    async fn a_tenant_that_computes_is_set_aside_in_all_its_installs() {
-        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+    async fn a_tenant_that_computes_is_offloaded_in_all_its_installs() {
+        let (scheduler, owner) = (Scheduler::new(CALL_TIME), new_owner());
         assert_eq!(inline_steps(&scheduler, owner, vec![WINDOW; 2]).await, [true, false]);
         let sibling = Owner { install: Uuid::new_v4(), ..owner };
         assert_eq!(inline_steps(&scheduler, sibling, vec![TICK; 2]).await, [true, false]);
     }
 
     #[tokio::test]
-    async fn an_install_that_computes_starts_its_next_call_aside() {
-        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+    async fn an_install_that_computes_starts_its_next_call_offloaded() {
+        let (scheduler, owner) = (Scheduler::new(CALL_TIME), new_owner());
         assert_eq!(inline_steps(&scheduler, owner, vec![WINDOW]).await, [true]);
         assert_eq!(inline_steps(&scheduler, owner, vec![TICK; 2]).await, [false, false]);
     }
 
     #[tokio::test]
     async fn a_call_that_ends_in_one_very_long_step_counts_too() {
-        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+        let (scheduler, owner) = (Scheduler::new(CALL_TIME), new_owner());
         let work = Box::pin(async {
             thread::sleep(WINDOW);
             Ok(())
         });
-        scheduler.run(owner, Instant::now() + PATIENCE, work).await.unwrap();
+        scheduler.run(owner, Instant::now() + CALL_TIME, work).await.unwrap();
         assert_eq!(inline_steps(&scheduler, owner, vec![TICK]).await, [false]);
     }
 
     #[test]
     fn only_long_steps_count_and_only_against_their_own_tenant() {
-        let (scheduler, owner) = (Scheduler::new(PATIENCE), stranger());
+        let (scheduler, owner) = (Scheduler::new(CALL_TIME), new_owner());
         assert!(scheduler.is_over_share(owner, WINDOW));
         assert!(!scheduler.is_over_share(owner, LONG_STEP / 2));
-        assert!(!scheduler.is_over_share(stranger(), TICK));
+        assert!(!scheduler.is_over_share(new_owner(), TICK));
     }
 
     #[tokio::test]
     async fn a_call_that_stops_computing_comes_back() {
         let steps = [vec![WINDOW], vec![Duration::ZERO; 200]].concat();
-        let inline = inline_steps(&Scheduler::new(PATIENCE), stranger(), steps).await;
+        let inline = inline_steps(&Scheduler::new(CALL_TIME), new_owner(), steps).await;
         assert!(!inline[1] && inline[2..].contains(&true), "{inline:?}");
     }
 }

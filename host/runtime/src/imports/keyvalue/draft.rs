@@ -1,49 +1,18 @@
 //! `wasi:keyvalue@0.2.0-draft`.
 
-use std::collections::VecDeque;
-
 use wasmtime::component::Resource;
 
 use super::{Bucket, Failure};
 use crate::{
     Guest,
+    buckets::CURSORS,
     imports::wasi::keyvalue0_2_0_draft::{
         atomics, batch,
         store::{self, Error, KeyResponse},
     },
 };
 
-/// How many of its latest cursors an instance can go on from.
-const CURSORS: usize = 64;
-
 type Handle = Resource<Bucket>;
-
-/// This draft's cursor is a number, so the instance keeps the real ones and hands out numbers.
-#[derive(Default)]
-pub(super) struct Cursors {
-    latest: VecDeque<(u64, String)>,
-}
-
-impl Cursors {
-    /// Numbers start at 1, since some guests ask for the first page with 0.
-    fn keep(&mut self, cursor: String) -> u64 {
-        let number = self.latest.back().map_or(1, |(last, _)| last + 1);
-        if self.latest.len() == CURSORS {
-            self.latest.pop_front();
-        }
-        self.latest.push_back((number, cursor));
-        number
-    }
-
-    fn find(&self, number: u64) -> Result<String, Error> {
-        let found = self.latest.iter().find(|(known, _)| *known == number);
-        found.map(|(_, cursor)| cursor.clone()).ok_or_else(|| {
-            Error::Other(format!(
-                "the cursor {number} is not one of the last {CURSORS} that this instance was given"
-            ))
-        })
-    }
-}
 
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
@@ -53,6 +22,12 @@ impl From<Failure> for Error {
             Failure::Other(message) => Self::Other(message),
         }
     }
+}
+
+fn unknown_cursor(number: u64) -> Error {
+    Error::Other(format!(
+        "the cursor {number} is not one of the last {CURSORS} that this instance was given"
+    ))
 }
 
 impl store::Host for Guest {
@@ -85,10 +60,12 @@ impl store::HostBucket for Guest {
     ) -> Result<KeyResponse, Error> {
         let cursor = match cursor {
             None | Some(0) => None,
-            Some(number) => Some(self.buckets.cursors.find(number)?),
+            Some(number) => {
+                Some(self.buckets.cursor(number).ok_or_else(|| unknown_cursor(number))?)
+            }
         };
         let (keys, next) = self.bucket(&bucket).keys(cursor).await?;
-        Ok(KeyResponse { keys, cursor: next.map(|next| self.buckets.cursors.keep(next)) })
+        Ok(KeyResponse { keys, cursor: next.map(|next| self.buckets.keep_cursor(next)) })
     }
 
     async fn drop(&mut self, _: Handle) -> wasmtime::Result<()> {

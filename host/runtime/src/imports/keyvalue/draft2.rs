@@ -17,7 +17,7 @@ use crate::{
 type Handle = Resource<Bucket>;
 
 /// What a `cas` resource holds: a key as it was read.
-pub struct Reading {
+pub struct Cas {
     namespace: String,
     key: String,
     record: Option<Record>,
@@ -98,7 +98,7 @@ impl Guest {
         &mut self,
         namespace: String,
         key: String,
-    ) -> wasmtime::Result<Result<Resource<Reading>, Error>> {
+    ) -> wasmtime::Result<Result<Resource<Cas>, Error>> {
         Ok(match self.scope().get(&namespace, &key).await {
             Ok(record) => {
                 let size = |read: &Record| {
@@ -106,7 +106,7 @@ impl Guest {
                 };
                 let mut _charge = self.memory.meter().charge();
                 _charge.grow(key.len() + record.as_ref().map_or(0, size))?;
-                Ok(self.table.push(Reading { namespace, key, record, _charge })?)
+                Ok(self.table.push(Cas { namespace, key, record, _charge })?)
             }
             Err(error) => Err(Failure::from(error).into()),
         })
@@ -118,20 +118,20 @@ impl atomics::HostCas for Guest {
         &mut self,
         bucket: Handle,
         key: String,
-    ) -> wasmtime::Result<Result<Resource<Reading>, Error>> {
+    ) -> wasmtime::Result<Result<Resource<Cas>, Error>> {
         let namespace = self.bucket(&bucket).name.to_owned();
         self.read_for_swap(namespace, key).await
     }
 
     async fn current(
         &mut self,
-        reading: Resource<Reading>,
+        cas: Resource<Cas>,
     ) -> wasmtime::Result<Result<Option<Vec<u8>>, Error>> {
-        Ok(Ok(self.table.get(&reading)?.record.as_ref().map(|record| record.value.clone())))
+        Ok(Ok(self.table.get(&cas)?.record.as_ref().map(|record| record.value.clone())))
     }
 
-    async fn drop(&mut self, reading: Resource<Reading>) -> wasmtime::Result<()> {
-        self.table.delete(reading)?;
+    async fn drop(&mut self, cas: Resource<Cas>) -> wasmtime::Result<()> {
+        self.table.delete(cas)?;
         Ok(())
     }
 }
@@ -148,10 +148,10 @@ impl atomics::Host for Guest {
 
     async fn swap(
         &mut self,
-        reading: Resource<Reading>,
+        cas: Resource<Cas>,
         value: Vec<u8>,
     ) -> wasmtime::Result<Result<(), CasError>> {
-        let Reading { namespace, key, record, .. } = self.table.delete(reading)?;
+        let Cas { namespace, key, record, .. } = self.table.delete(cas)?;
         let guard = record.map_or(Guard::Absent, |read| Guard::Etag(read.stamp.etag.to_string()));
         Ok(match self.scope().put(&namespace, &key, Put::new(value), guard).await {
             Ok(Ok(_)) => Ok(()),

@@ -5,62 +5,71 @@ mod draft2;
 pub(super) mod spin;
 
 use cubbyhole_rules::{
-    Action, Error, Expiry, Guard, ListQuery, Put, Step, limits, names::DEFAULT_NAMESPACE,
+    Action, Error, ErrorCase, Expiry, Guard, ListQuery, Put, Step, StepError, limits,
+    names::DEFAULT_NAMESPACE,
 };
 use cubbyhole_store::Scope;
 use wasmtime::component::Resource;
 
-pub use draft2::Reading;
+pub use draft2::Cas;
 
 use crate::Guest;
 
-/// A handle to a namespace. It is an index into [`Buckets`], and so costs the host nothing:
+/// A handle to a namespace. It is an index into [`Buckets`](crate::buckets::Buckets), and so costs the host nothing:
 /// guests in garbage-collected languages open one for each use and seldom drop it.
 pub enum Bucket {}
 
-/// What an instance has opened.
-#[derive(Default)]
-pub(crate) struct Buckets {
-    namespaces: Vec<String>,
-    cursors: draft::Cursors,
-}
-
 /// The three errors that every draft has.
+#[derive(Debug, Clone, PartialEq, Eq)]
 enum Failure {
     NoSuchStore,
     AccessDenied,
     Other(String),
 }
 
+impl Failure {
+    /// Opening a bucket has one argument, so an invalid one means that there is no such bucket.
+    fn of_open(error: Error) -> Self {
+        if matches!(error, Error::Invalid(_)) { Self::NoSuchStore } else { error.into() }
+    }
+}
+
+impl From<StepError> for Failure {
+    fn from(failure: StepError) -> Self {
+        match failure.error.case() {
+            ErrorCase::NotGranted(_) | ErrorCase::Archived | ErrorCase::Removed => {
+                Self::AccessDenied
+            }
+            ErrorCase::Invalid(_)
+            | ErrorCase::TooLarge { .. }
+            | ErrorCase::QuotaExceeded(_)
+            | ErrorCase::RateLimited { .. }
+            | ErrorCase::Unavailable
+            | ErrorCase::OutcomeUnknown
+            | ErrorCase::Internal { .. } => Self::Other(failure.to_string()),
+        }
+    }
+}
+
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        match error {
-            Error::Unauthorized(_) => Self::AccessDenied,
-            other => Self::Other(other.to_string()),
-        }
+        StepError::from(error).into()
     }
 }
 
 impl Guest {
     async fn open_bucket(&mut self, identifier: &str) -> Result<Resource<Bucket>, Failure> {
         let namespace = if identifier.is_empty() { DEFAULT_NAMESPACE } else { identifier };
-        self.scope().open(namespace).await.map_err(|error| match error {
-            Error::Invalid(_) => Failure::NoSuchStore,
-            other => other.into(),
-        })?;
-        let opened = &mut self.buckets.namespaces;
-        let index = opened.iter().position(|known| known == namespace).unwrap_or(opened.len());
-        if index == limits::NAMESPACES {
-            return Err(Failure::Other(format!("at most {index} buckets can be opened")));
-        } else if index == opened.len() {
-            opened.push(namespace.to_owned());
-        }
-        Ok(Resource::new_own(index as u32))
+        self.scope().open(namespace).await.map_err(Failure::of_open)?;
+        let too_many = || format!("at most {} buckets can be opened", limits::NAMESPACES);
+        self.buckets
+            .open(namespace)
+            .map(Resource::new_own)
+            .ok_or_else(|| Failure::Other(too_many()))
     }
 
     fn bucket(&self, handle: &Resource<Bucket>) -> Namespace<'_> {
-        // wasmtime lets a guest pass only the handles that `open_bucket` made for it.
-        Namespace { scope: self.scope(), name: &self.buckets.namespaces[handle.rep() as usize] }
+        Namespace { scope: self.scope(), name: self.buckets.namespace(handle.rep()) }
     }
 }
 
@@ -125,9 +134,30 @@ impl Namespace<'_> {
         if steps.is_empty() {
             return Ok(());
         }
-        self.scope.transact(&steps).await.map(drop).map_err(|failure| match failure.error {
-            Error::Unauthorized(_) => Failure::AccessDenied,
-            _ => Failure::Other(failure.to_string()),
-        })
+        Ok(self.scope.transact(&steps).await.map(drop)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::imports::wasi::{keyvalue0_2_0_draft as draft, keyvalue0_2_0_draft2 as draft2};
+
+    #[test]
+    fn every_error_reaches_a_guest_of_either_draft() {
+        for error in Error::samples() {
+            let is_denial = error.code() == "unauthorized";
+            let expected = if is_denial {
+                "Error::AccessDenied".to_owned()
+            } else {
+                format!("Error::Other({:?})", error.to_string())
+            };
+            let failure = Failure::from(error.clone());
+            assert_eq!(format!("{:?}", draft::store::Error::from(failure.clone())), expected);
+            assert_eq!(format!("{:?}", draft2::store::Error::from(failure.clone())), expected);
+
+            let of_open = if error.code() == "invalid" { Failure::NoSuchStore } else { failure };
+            assert_eq!(Failure::of_open(error), of_open);
+        }
     }
 }

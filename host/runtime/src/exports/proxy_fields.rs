@@ -64,13 +64,13 @@ const MEDIA_TYPES: [&str; 2] = ["application/vnd.fly.replay", "application/grip-
 
 /// Takes them out of a response's headers or trailers.
 pub(super) fn remove(fields: &mut HeaderMap) {
-    let steering = fields.iter().filter(|(name, value)| steers(name, value));
-    for name in steering.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+    let obeyed = fields.iter().filter(|(name, value)| is_obeyed(name, value));
+    for name in obeyed.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
         fields.remove(name);
     }
 }
 
-fn steers(name: &HeaderName, value: &HeaderValue) -> bool {
+fn is_obeyed(name: &HeaderName, value: &HeaderValue) -> bool {
     if name == CONTENT_TYPE {
         let value = value.as_bytes().trim_ascii_start();
         return MEDIA_TYPES.iter().any(|media_type| {

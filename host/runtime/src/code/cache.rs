@@ -6,8 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cubbyhole_rules::Error;
-use cubbyhole_store::{AdminError, Install, Store, internal, turns::Turns};
+use cubbyhole_rules::{Error, ErrorCase};
+use cubbyhole_store::{AdminError, AdminErrorCase, Install, Store, internal, turns::Turns};
 use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
@@ -22,7 +22,7 @@ use wasmtime::component::Linker;
 
 use super::{
     Compiled, Inspection,
-    compiler::{Compiler, File, Turn, aside},
+    compiler::{CompilePermit, Compiler, File, run_blocking},
     file,
 };
 use crate::{
@@ -32,37 +32,38 @@ use crate::{
     machine,
 };
 
-/// Each holds a file descriptor for its memory's image, so they also keep to a twelfth of those.
+/// The most components to keep. Each holds a file descriptor for its memory's image, so there are
+/// also no more than a twelfth of the limit on open files.
 const COMPONENTS: usize = 500;
 /// Refusals that are remembered, of about a kibibyte each.
 const REFUSALS: usize = 4096;
-/// How long a refusal stands at least, if the runner may have what it lacked another time.
-const PAUSE: Duration = Duration::from_secs(1);
-/// Whose turn it takes to inspect a file, which belongs to no tenant.
+/// The least time before another attempt, after a failure that may pass, such as lack of memory.
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// Stands in for the tenant when a file is inspected, since that belongs to no tenant.
 const OPERATOR: Uuid = Uuid::nil();
 
 type Outcome = Result<Arc<Compiled>, CallError>;
-type Reading = BoxFuture<'static, Result<File, Error>>;
+type ReadFile = BoxFuture<'static, Result<File, Error>>;
 
-pub(crate) struct Library {
+pub(crate) struct CodeCache {
     compiler: Arc<Compiler>,
     component_bytes: usize,
     compiled_bytes: usize,
     components: usize,
     lookups: Turns,
-    shelf: Mutex<Shelf>,
+    state: Mutex<State>,
 }
 
 #[derive(Default)]
-struct Shelf {
-    ready: HashMap<String, Shelved>,
+struct State {
+    ready: HashMap<String, Cached>,
     compiling: HashMap<String, Shared<BoxFuture<'static, Outcome>>>,
     refused: HashMap<String, Refusal>,
-    /// Counts uses, to tell which was last.
+    /// Rises with each use, to find the least recently used.
     clock: u64,
 }
 
-struct Shelved {
+struct Cached {
     compiled: Arc<Compiled>,
     used: u64,
     _reservation: Reservation,
@@ -71,16 +72,16 @@ struct Shelved {
 /// Why a component did not load.
 struct Refusal {
     error: CallError,
-    /// None if the cause is in its file or the options, which never change.
+    /// When to try again. Never, if the cause is in the file or the options, which do not change.
     until: Option<Instant>,
 }
 
-enum Known {
-    Settled(Outcome),
+enum Lookup {
+    Finished(Outcome),
     Compiling(Shared<BoxFuture<'static, Outcome>>),
 }
 
-impl Library {
+impl CodeCache {
     pub(crate) fn new(
         linker: Linker<Guest>,
         options: &RuntimeOptions,
@@ -93,14 +94,14 @@ impl Library {
             components: machine::open_files()
                 .map_or(COMPONENTS, |files| COMPONENTS.min(files / 12)),
             lookups: Turns::new(1),
-            shelf: Mutex::default(),
+            state: Mutex::default(),
         })
     }
 
     /// How many components it holds, and their bytes.
     pub(crate) fn size(&self) -> (usize, usize) {
-        let shelf = self.shelf.lock();
-        (shelf.ready.len(), shelf.bytes())
+        let state = self.state.lock();
+        (state.ready.len(), state.bytes())
     }
 
     /// A copy of a file that other threads can take. It lets other tasks run meanwhile.
@@ -123,10 +124,16 @@ impl Library {
         let compiled = compiled.map_err(|error| match error {
             CallError::Unloadable(cause) => AdminError::Store(Error::Invalid(cause)),
             CallError::Store(error) => AdminError::Store(error),
-            busy => AdminError::Conflict(busy.to_string()),
+            CallError::Busy(busy) => AdminError::Conflict(busy.to_string()),
+            // Compiling runs none of the component's code, so it cannot fail in these ways.
+            CallError::Failed(_)
+            | CallError::Trap(_)
+            | CallError::Limit(_)
+            | CallError::NoComponent
+            | CallError::NoExport(_) => internal(error).into(),
         })?;
         let capabilities = compiled.capabilities.clone();
-        Ok(Inspection { exports: compiled.entries.exports(), capabilities, manifest })
+        Ok(Inspection { exports: compiled.entry_points.exports(), capabilities, manifest })
     }
 
     /// The code of an install's component, which the store holds.
@@ -136,7 +143,7 @@ impl Library {
         install: &Install,
         digest: &str,
     ) -> Outcome {
-        let known = self.shelf.lock().find(digest);
+        let known = self.state.lock().find(digest);
         match known {
             Some(known) => known.outcome().await,
             // Boxed, since every call's future would otherwise have room for it.
@@ -145,16 +152,16 @@ impl Library {
     }
 
     async fn fetch(self: &Arc<Self>, store: &Store, install: &Install, digest: &str) -> Outcome {
-        let turn = self.lookups.wait(install.tenant_id).await;
-        let known = self.shelf.lock().find(digest);
+        let permit = self.lookups.wait(install.tenant_id).await;
+        let known = self.state.lock().find(digest);
         if let Some(known) = known {
-            drop(turn);
+            drop(permit);
             return known.outcome().await;
         }
         let file_bytes = file_bytes(store, install).await?;
-        drop(turn);
+        drop(permit);
         let (store, name) = (store.clone(), digest.to_owned());
-        let read = async move { store.component(&name).await.map(Arc::new).map_err(unread) };
+        let read = async move { store.component(&name).await.map(Arc::new).map_err(read_failure) };
         self.get(digest, install.tenant_id, file_bytes, read.boxed()).await
     }
 
@@ -163,79 +170,100 @@ impl Library {
         digest: &str,
         tenant: Uuid,
         file_bytes: usize,
-        read: Reading,
+        read: ReadFile,
     ) -> Outcome {
-        let known = self.shelf.lock().find(digest);
+        let known = self.state.lock().find(digest);
         if let Some(known) = known {
             return known.outcome().await;
         }
-        // Others join a compilation only once it has its turn, and so never wait in this
-        // tenant's queue.
-        let turn = self.compiler.turn(tenant, file_bytes).await;
+        // The compilation is registered only once it has its permit. Otherwise other tenants
+        // that joined it would wait in this tenant's queue.
+        let permit = self.compiler.wait(tenant, file_bytes).await;
         let known = {
-            let mut shelf = self.shelf.lock();
-            shelf.find(digest).unwrap_or_else(|| {
+            let mut state = self.state.lock();
+            state.find(digest).unwrap_or_else(|| {
                 // A task of its own, so that the work is kept when its first caller leaves.
-                let task = tokio::spawn(self.clone().compile(digest.to_owned(), turn, read));
+                let task = tokio::spawn(self.clone().compile(digest.to_owned(), permit, read));
                 let compiling = task.map(|joined| joined.map_err(internal)?).boxed().shared();
-                shelf.compiling.insert(digest.to_owned(), compiling.clone());
-                Known::Compiling(compiling)
+                state.compiling.insert(digest.to_owned(), compiling.clone());
+                Lookup::Compiling(compiling)
             })
         };
         known.outcome().await
     }
 
-    async fn compile(self: Arc<Self>, digest: String, turn: Turn, read: Reading) -> Outcome {
+    async fn compile(
+        self: Arc<Self>,
+        digest: String,
+        permit: CompilePermit,
+        read: ReadFile,
+    ) -> Outcome {
         let began = Instant::now();
-        let outcome = self.compiler.compile(&turn, read).await;
-        let mut shelf = self.shelf.lock();
-        shelf.compiling.remove(&digest);
+        let outcome = self.compiler.compile(&permit, read).await;
+        let mut state = self.state.lock();
+        state.compiling.remove(&digest);
         if let Err(error) = &outcome {
-            shelf.refuse(&digest, error, began.elapsed());
+            state.refuse(&digest, error, began.elapsed());
         }
         let (compiled, _reservation) = outcome?;
         let compiled = Arc::new(compiled);
-        shelf.clock += 1;
-        let shelved = Shelved { compiled: compiled.clone(), used: shelf.clock, _reservation };
-        shelf.ready.insert(digest, shelved);
-        while shelf.ready.len() > self.components || shelf.bytes() > self.compiled_bytes {
-            let Some(oldest) = shelf.take_oldest() else { break };
+        state.clock += 1;
+        let cached = Cached { compiled: compiled.clone(), used: state.clock, _reservation };
+        state.ready.insert(digest, cached);
+        while state.ready.len() > self.components || state.bytes() > self.compiled_bytes {
+            let Some(oldest) = state.take_oldest() else { break };
             oldest.discard();
         }
         Ok(compiled)
     }
 }
 
-impl Evict for Library {
+impl Evict for CodeCache {
     fn evict(&self, tenant: Option<Uuid>) -> bool {
         // Code is shared, and counts in no tenant's share.
-        let oldest = tenant.is_none().then(|| self.shelf.lock().take_oldest());
-        oldest.flatten().map(Shelved::discard).is_some()
+        let oldest = tenant.is_none().then(|| self.state.lock().take_oldest());
+        oldest.flatten().map(Cached::discard).is_some()
     }
 }
 
-impl Shelf {
-    fn find(&mut self, digest: &str) -> Option<Known> {
-        if let Some(shelved) = self.ready.get_mut(digest) {
+impl State {
+    fn find(&mut self, digest: &str) -> Option<Lookup> {
+        if let Some(cached) = self.ready.get_mut(digest) {
             self.clock += 1;
-            shelved.used = self.clock;
-            return Some(Known::Settled(Ok(shelved.compiled.clone())));
+            cached.used = self.clock;
+            return Some(Lookup::Finished(Ok(cached.compiled.clone())));
         }
         let stands = |refusal: &&Refusal| refusal.until.is_none_or(|end| Instant::now() < end);
         match self.refused.get(digest).filter(stands) {
-            Some(refusal) => Some(Known::Settled(Err(refusal.error.clone()))),
-            None => self.compiling.get(digest).cloned().map(Known::Compiling),
+            Some(refusal) => Some(Lookup::Finished(Err(refusal.error.clone()))),
+            None => self.compiling.get(digest).cloned().map(Lookup::Compiling),
         }
     }
 
     fn refuse(&mut self, digest: &str, error: &CallError, took: Duration) {
         let until = match error {
             CallError::Unloadable(_) => None,
-            CallError::Busy(_) => Some(Instant::now() + PAUSE),
-            // However often it is called, attempts that fail take at most half the time.
-            CallError::Store(Error::Internal { .. }) => Some(Instant::now() + PAUSE.max(took)),
-            // The database is away, and nothing was spent on the file.
-            _ => return,
+            CallError::Busy(_) => Some(Instant::now() + RETRY_DELAY),
+            CallError::Store(error) => match error.case() {
+                // However often it is called, attempts that fail take at most half the time.
+                ErrorCase::Internal { .. } => Some(Instant::now() + RETRY_DELAY.max(took)),
+                // The file could not be read, so nothing was spent on it and a retry is cheap.
+                ErrorCase::Invalid(_)
+                | ErrorCase::TooLarge { .. }
+                | ErrorCase::QuotaExceeded(_)
+                | ErrorCase::RateLimited { .. }
+                | ErrorCase::NotGranted(_)
+                | ErrorCase::Archived
+                | ErrorCase::Removed
+                | ErrorCase::Unavailable
+                | ErrorCase::OutcomeUnknown => return,
+            },
+            // These come from running a component, not from compiling it.
+            CallError::Failed(_)
+            | CallError::Trap(_)
+            | CallError::Limit(_)
+            | CallError::NoComponent
+            | CallError::NoExport(_) => return,
         };
         if self.refused.len() == REFUSALS {
             self.refused.clear();
@@ -244,19 +272,19 @@ impl Shelf {
     }
 
     fn bytes(&self) -> usize {
-        self.ready.values().map(|shelved| shelved.compiled.bytes).sum()
+        self.ready.values().map(|cached| cached.compiled.bytes).sum()
     }
 
     /// Takes out what was used longest ago. Code that an instance holds stays, since letting go
     /// of it would free nothing, and its next call would make a second copy.
-    fn take_oldest(&mut self) -> Option<Shelved> {
+    fn take_oldest(&mut self) -> Option<Cached> {
         let unused = self.ready.iter().filter(|(_, one)| Arc::strong_count(&one.compiled) == 1);
         let oldest = unused.min_by_key(|(_, one)| one.used)?.0.clone();
         self.ready.remove(&oldest)
     }
 }
 
-impl Shelved {
+impl Cached {
     /// Unmapping code is slow, so another thread does it.
     fn discard(self) {
         let compiled = self.compiled;
@@ -266,30 +294,34 @@ impl Shelved {
     }
 }
 
-impl Known {
+impl Lookup {
     async fn outcome(self) -> Outcome {
         match self {
-            Self::Settled(outcome) => outcome,
+            Self::Finished(outcome) => outcome,
             Self::Compiling(compiling) => compiling.await,
         }
     }
 }
 
-/// The size of an install's component. The store parses the whole manifest to say it.
+/// The size of an install's component. The store parses the extension's whole manifest to
+/// answer, so this runs on a blocking thread.
 async fn file_bytes(store: &Store, install: &Install) -> Result<usize, Error> {
     let (store, name, version) =
         (store.clone(), install.extension.clone(), install.version.clone());
-    let size = aside(async move {
+    let size = run_blocking(async move {
         store.extension(&name, Some(&version)).await.map(|extension| extension.size)
     });
-    Ok(usize::try_from(size.await?.map_err(unread)?).unwrap_or(usize::MAX))
+    Ok(usize::try_from(size.await?.map_err(read_failure)?).unwrap_or(usize::MAX))
 }
 
-fn unread(error: AdminError) -> Error {
-    match error {
-        AdminError::Store(error) => error,
+/// What a call reports when its component could not be read from the store.
+fn read_failure(error: AdminError) -> Error {
+    match error.case() {
+        AdminErrorCase::Store(error) => error.clone(),
         // Its extension was removed or replaced since the scope was last renewed.
-        AdminError::NotFound(_) => Error::Unavailable,
-        other => internal(other),
+        AdminErrorCase::NotFound(_) => Error::Unavailable,
+        AdminErrorCase::Conflict(_)
+        | AdminErrorCase::NeedsConsent(_)
+        | AdminErrorCase::Setup(_) => internal(error),
     }
 }

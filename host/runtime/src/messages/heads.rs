@@ -42,7 +42,7 @@ impl Heads {
         self.charge.bytes()
     }
 
-    /// Hears that the table may have grown by this much.
+    /// Notes that the table may have grown by this much.
     pub(super) fn grown(&mut self, table: &mut ResourceTable, bytes: usize) -> Result<(), Limit> {
         self.uncounted += bytes;
         if self.uncounted < SLACK_BYTES {
@@ -59,7 +59,7 @@ impl Heads {
     }
 }
 
-pub(in crate::imports) fn header_bytes(headers: &HeaderMap) -> usize {
+pub(crate) fn header_bytes(headers: &HeaderMap) -> usize {
     let text: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
     text + (headers.capacity() + headers.len() - headers.keys_len()) * ENTRY_BYTES
 }

@@ -2,33 +2,38 @@
 
 use std::{
     fmt::Display,
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
 };
 
 use cubbyhole_rules::{Capability, text::quoted};
-use cubbyhole_store::Scope;
+use cubbyhole_store::{Scope, turns::Turns};
 use http::{Method, Uri, uri::Scheme};
+use tokio::task::spawn_blocking;
+use uuid::Uuid;
 use wasmtime_wasi_http::Error;
 
-use super::{Network, address::is_public};
+use super::address::is_public;
 use crate::Limit;
+
+/// A lookup cannot be cancelled, and holds a blocking thread for as long as its server likes.
+const LOOKUPS_PER_TENANT: usize = 8;
 
 /// A host that the install may reach. Only these addresses were checked, so the name must not
 /// be looked up again.
-pub(super) struct Destination {
+pub(crate) struct Destination {
     pub(super) host: String,
     pub(super) addresses: Vec<SocketAddr>,
     pub(super) is_secure: bool,
 }
 
 /// An error code for the guest, and a line for its log if the code does not say it all.
-pub(super) struct Refusal {
-    pub(super) error: Error,
-    pub(super) reason: Option<String>,
+pub(crate) struct Refusal {
+    pub(crate) error: Error,
+    pub(crate) reason: Option<String>,
 }
 
 impl Refusal {
-    pub(super) fn new(error: Error, reason: impl Display) -> Self {
+    pub(crate) fn new(error: Error, reason: impl Display) -> Self {
         Self { error, reason: Some(format!("a request was not sent: {reason}")) }
     }
 
@@ -52,9 +57,9 @@ impl From<Limit> for Refusal {
 }
 
 impl Destination {
-    pub(super) async fn find(
+    pub(crate) async fn find(
         scope: &Scope,
-        network: &Network,
+        resolver: &Resolver,
         method: &Method,
         uri: &Uri,
     ) -> Result<Self, Refusal> {
@@ -76,7 +81,7 @@ impl Destination {
         let host = host.trim_start_matches('[').trim_end_matches(']');
         let addresses = match host.parse::<IpAddr>() {
             Ok(address) => vec![SocketAddr::new(address, port)],
-            Err(_) => network.resolve(scope.tenant_id(), host, port).await.ok_or_else(|| {
+            Err(_) => resolver.resolve(scope.tenant_id(), host, port).await.ok_or_else(|| {
                 let error = Error::DnsError { rcode: None, info_code: None };
                 Refusal::new(error, format!("{} has no address", quoted(host)))
             })?,
@@ -90,6 +95,26 @@ impl Destination {
             return Err(Refusal::new(Error::DestinationIpProhibited, reason));
         }
         Ok(Self { host: host.to_owned(), addresses, is_secure })
+    }
+}
+
+/// Looks up host names, a few at a time for each tenant.
+pub(crate) struct Resolver {
+    lookups: Turns,
+}
+
+impl Resolver {
+    pub(super) fn new() -> Self {
+        Self { lookups: Turns::new(LOOKUPS_PER_TENANT) }
+    }
+
+    async fn resolve(&self, tenant: Uuid, host: &str, port: u16) -> Option<Vec<SocketAddr>> {
+        let (permit, name) = (self.lookups.wait(tenant).await, (host.to_owned(), port));
+        let lookup = spawn_blocking(move || {
+            let _permit = permit;
+            name.to_socket_addrs()
+        });
+        Some(lookup.await.ok()?.ok()?.collect())
     }
 }
 

@@ -1,7 +1,7 @@
 //! One request over one connection, to addresses that were already checked.
 
 use std::{
-    net::{SocketAddr, ToSocketAddrs},
+    net::SocketAddr,
     path::Path,
     sync::Arc,
     time::{Duration, Instant},
@@ -18,43 +18,44 @@ use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
     sync::{OwnedSemaphorePermit, Semaphore},
-    task::spawn_blocking,
     time::{timeout, timeout_at},
 };
 use uuid::Uuid;
 use wasmtime_wasi_http::{Error, RequestOptions, WasiBody};
 
-use super::{Destination, Finished, Refusal, header_bytes, trust::Trust};
+use super::{Destination, Refusal, destination::Resolver, trust::Trust};
 use crate::{
     SetupError,
     limits::{CONNECTIONS, FIELD_BYTES},
     machine,
     memory::{Charge, Meter},
+    messages::header_bytes,
 };
 
 /// What a connection's buffers hold at most, for reading, writing and TLS.
-pub(super) const CONNECTION_BYTES: usize = 3 * FIELD_BYTES;
+pub(crate) const CONNECTION_BYTES: usize = 3 * FIELD_BYTES;
 const MOST_SOCKETS: usize = 16_384;
-/// A lookup cannot be cancelled, and holds a blocking thread for as long as its server likes.
-const LOOKUPS_PER_TENANT: usize = 8;
 /// How long one of several addresses may take before the next is tried.
 const ATTEMPT_TIME: Duration = Duration::from_secs(2);
+
+/// Completes when a request's connection has closed.
+pub(crate) type Finished = Box<dyn Future<Output = Result<(), Error>> + Send>;
 
 trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
 
 pub(crate) struct Network {
-    lookups: Turns,
+    pub(crate) resolver: Resolver,
     trust: Arc<Trust>,
     sockets: Arc<Semaphore>,
     tenant_sockets: Turns,
 }
 
 /// What a connection holds until it closes.
-pub(super) struct Holdings {
-    pub(super) _place: OwnedSemaphorePermit,
-    pub(super) _sockets: [OwnedSemaphorePermit; 2],
-    pub(super) _charge: Charge,
+pub(crate) struct ConnectionGuard {
+    pub(crate) _open: OwnedSemaphorePermit,
+    pub(crate) _sockets: [OwnedSemaphorePermit; 2],
+    pub(crate) _charge: Charge,
 }
 
 impl Network {
@@ -63,7 +64,7 @@ impl Network {
         let sockets = machine::open_files().map_or(MOST_SOCKETS, |files| files / 5);
         let sockets = sockets.clamp(2 * CONNECTIONS, MOST_SOCKETS);
         Ok(Self {
-            lookups: Turns::new(LOOKUPS_PER_TENANT),
+            resolver: Resolver::new(),
             trust: Trust::new(roots)?,
             sockets: Arc::new(Semaphore::new(sockets)),
             tenant_sockets: Turns::new(sockets / 2),
@@ -71,31 +72,17 @@ impl Network {
     }
 
     /// Waits until the tenant and the runner can both spare a socket.
-    pub(super) async fn socket(&self, tenant: Uuid) -> [OwnedSemaphorePermit; 2] {
+    pub(crate) async fn socket(&self, tenant: Uuid) -> [OwnedSemaphorePermit; 2] {
         [self.tenant_sockets.wait(tenant).await, permit(self.sockets.clone()).await]
     }
 
-    pub(super) async fn resolve(
-        &self,
-        tenant: Uuid,
-        host: &str,
-        port: u16,
-    ) -> Option<Vec<SocketAddr>> {
-        let (turn, name) = (self.lookups.wait(tenant).await, (host.to_owned(), port));
-        let lookup = spawn_blocking(move || {
-            let _turn = turn;
-            name.to_socket_addrs()
-        });
-        Some(lookup.await.ok()?.ok()?.collect())
-    }
-
-    pub(super) async fn send(
+    pub(crate) async fn send(
         &self,
         destination: Destination,
         mut request: Request<WasiBody>,
         options: RequestOptions,
         deadline: Instant,
-        holdings: Holdings,
+        guard: ConnectionGuard,
         meter: &Arc<Meter>,
     ) -> Result<(Response<WasiBody>, Finished), Refusal> {
         let connecting = within(options.connect_timeout, self.connect(destination));
@@ -108,7 +95,7 @@ impl Network {
         // Dropping this task's handle closes the connection. Its errors reach the guest through
         // the response or its body.
         let connection = wasmtime_wasi::runtime::spawn(async move {
-            let _holdings = holdings;
+            let _guard = guard;
             let _ = timeout_at(deadline.into(), connection).await;
         });
 

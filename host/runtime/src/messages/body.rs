@@ -29,7 +29,7 @@ const WINDOW_BYTES: usize = 128 * KIB;
 const CHUNK_OVERHEAD: usize = 64;
 
 /// What was written and is not yet read.
-pub(crate) struct Backlog {
+pub(crate) struct BodyBuffer {
     state: Mutex<State>,
     shrunk: Notify,
 }
@@ -39,26 +39,26 @@ struct State {
     is_paced: bool,
 }
 
-impl Backlog {
-    pub(super) fn new(charge: Charge) -> Arc<Self> {
+impl BodyBuffer {
+    pub(crate) fn new(charge: Charge) -> Arc<Self> {
         let state = Mutex::new(State { charge, is_paced: false });
         Arc::new(Self { state, shrunk: Notify::new() })
     }
 
-    pub(super) fn reader(self: Arc<Self>, inner: WasiBody) -> WasiBody {
-        Reader { inner, backlog: self }.boxed_unsync()
+    pub(crate) fn reader(self: Arc<Self>, inner: WasiBody) -> WasiBody {
+        Reader { inner, buffer: self }.boxed_unsync()
     }
 
-    pub(super) fn writer(self: Arc<Self>, inner: DynOutputStream) -> DynOutputStream {
-        Box::new(Writer { inner, backlog: self })
+    pub(crate) fn writer(self: Arc<Self>, inner: DynOutputStream) -> DynOutputStream {
+        Box::new(Writer { inner, buffer: self })
     }
 
-    /// Says that the message is on its way.
+    /// Applies backpressure from now on, since the message is on its way and has a reader.
     pub(crate) fn pace(&self) {
         self.state.lock().is_paced = true;
     }
 
-    pub(super) fn grow(&self, bytes: usize) -> Result<(), Limit> {
+    pub(crate) fn grow(&self, bytes: usize) -> Result<(), Limit> {
         self.state.lock().charge.grow(bytes)
     }
 
@@ -75,14 +75,14 @@ impl Backlog {
 
 struct Writer {
     inner: DynOutputStream,
-    backlog: Arc<Backlog>,
+    buffer: Arc<BodyBuffer>,
 }
 
 #[async_trait]
 impl Pollable for Writer {
     async fn ready(&mut self) {
-        while self.backlog.is_full() {
-            self.backlog.shrunk.notified().await;
+        while self.buffer.is_full() {
+            self.buffer.shrunk.notified().await;
         }
     }
 }
@@ -90,8 +90,8 @@ impl Pollable for Writer {
 impl OutputStream for Writer {
     fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
         let cost = if bytes.is_empty() { 0 } else { bytes.len() + CHUNK_OVERHEAD };
-        self.backlog.grow(cost).map_err(|limit| StreamError::Trap(limit.into()))?;
-        self.inner.write(bytes).inspect_err(|_| self.backlog.shrink(cost))
+        self.buffer.grow(cost).map_err(|limit| StreamError::Trap(limit.into()))?;
+        self.inner.write(bytes).inspect_err(|_| self.buffer.shrink(cost))
     }
 
     fn flush(&mut self) -> StreamResult<()> {
@@ -100,13 +100,13 @@ impl OutputStream for Writer {
 
     fn check_write(&mut self) -> StreamResult<usize> {
         let allowed = self.inner.check_write()?;
-        Ok(if self.backlog.is_full() { 0 } else { allowed })
+        Ok(if self.buffer.is_full() { 0 } else { allowed })
     }
 }
 
 struct Reader {
     inner: WasiBody,
-    backlog: Arc<Backlog>,
+    buffer: Arc<BodyBuffer>,
 }
 
 impl Body for Reader {
@@ -119,7 +119,7 @@ impl Body for Reader {
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let next = ready!(Pin::new(&mut self.inner).poll_frame(context));
         if let Some(chunk) = next.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
-            self.backlog.shrink(chunk.len() + CHUNK_OVERHEAD);
+            self.buffer.shrink(chunk.len() + CHUNK_OVERHEAD);
         }
         Poll::Ready(next)
     }
@@ -137,6 +137,6 @@ impl Drop for Reader {
     fn drop(&mut self) {
         // Closed first, so that the writer which wakes cannot fill it again.
         drop(std::mem::take(&mut self.inner));
-        self.backlog.shrink(usize::MAX);
+        self.buffer.shrink(usize::MAX);
     }
 }

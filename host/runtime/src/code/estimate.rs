@@ -10,19 +10,19 @@ use wasmparser::{
 use super::file::damaged;
 use crate::{
     engine::DENSE_IMAGE_BYTES,
-    error::Size,
     limits::{self, MIB},
+    text::Size,
 };
 
 /// The validator takes no more modules or components than this.
 const PARTS: usize = 1000;
-/// What each instantiation of a part adds to the wiring, beside the part's own.
+/// What each instantiation of a part adds to [`Cost::wiring_bytes`], beside the part's own.
 const INSTANTIATION_BYTES: usize = 256;
 /// What an instance keeps for each of its functions, imports, globals and tags.
 const ITEM_BYTES: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Outline {
+pub(super) struct Estimate {
     file_bytes: usize,
     code_bytes: usize,
     functions: usize,
@@ -42,7 +42,8 @@ pub(super) struct Cost {
     pub(super) instance_bytes: usize,
 }
 
-/// A module or a component that is being read. A part that it was handed has no known cost.
+/// A module or a component that is being read, with the costs of those that it can name. An
+/// imported one has no known cost.
 #[derive(Default)]
 struct Part {
     is_module: bool,
@@ -53,7 +54,7 @@ struct Part {
 
 #[derive(Default)]
 struct Reader {
-    outline: Outline,
+    estimate: Estimate,
     current: Part,
     /// The components around it, outermost first.
     outer: Vec<Part>,
@@ -71,12 +72,12 @@ impl From<BinaryReaderError> for Fault {
     }
 }
 
-impl Outline {
+impl Estimate {
     pub(super) fn read(file: &[u8]) -> Result<Self, Error> {
         let mut reader = Reader::default();
         match Parser::new(0).parse_all(file).try_for_each(|payload| reader.take(payload?)) {
             Ok(()) => {
-                Ok(Self { file_bytes: file.len(), whole: reader.current.cost, ..reader.outline })
+                Ok(Self { file_bytes: file.len(), whole: reader.current.cost, ..reader.estimate })
             }
             Err(Fault::Damaged(error)) => Err(damaged(error)),
             Err(Fault::Refused(cause)) => Err(Error::Invalid(format!("the component {cause}"))),
@@ -143,20 +144,20 @@ impl Reader {
     }
 
     fn take_core(&mut self, payload: Payload<'_>) -> Result<(), Fault> {
-        let outline = &mut self.outline;
+        let estimate = &mut self.estimate;
         let items = match payload {
             Payload::ImportSection(section) => section.range().len() / 4,
             Payload::GlobalSection(section) => section.range().len() / 4,
             Payload::TagSection(section) => section.range().len() / 2,
             Payload::ElementSection(section) => section.range().len() / 2,
             Payload::CodeSectionEntry(body) => {
-                outline.functions += 1;
-                outline.code_bytes += body.range().len();
-                outline.largest_function = outline.largest_function.max(body.range().len());
+                estimate.functions += 1;
+                estimate.code_bytes += body.range().len();
+                estimate.largest_function = estimate.largest_function.max(body.range().len());
                 1
             }
             Payload::DataSection(section) => {
-                outline.image_bytes = outline.image_bytes.saturating_add(image_bytes(section)?);
+                estimate.image_bytes = estimate.image_bytes.saturating_add(image_bytes(section)?);
                 0
             }
             _ => 0,

@@ -1,14 +1,6 @@
 //! `wasi:http`. wasmtime keeps a guest's messages outside its memory, so each function that can
 //! make one larger is defined again here, to count it within the guest's limit.
 
-mod body;
-mod heads;
-
-use std::{
-    collections::HashMap,
-    sync::{Arc, Weak},
-};
-
 use wasmtime::{
     Result,
     component::{Linker, LinkerInstance, Resource},
@@ -29,14 +21,10 @@ use wasmtime_wasi_http::{
     },
 };
 
-pub(crate) use body::Backlog;
-use heads::Heads;
-pub(super) use heads::header_bytes;
-
 use crate::{
     Guest, Limit,
     limits::{FIELD_BYTES, KIB},
-    memory::Meter,
+    messages::{BodyBuffer, header_bytes},
 };
 
 /// The versions that wasmtime defines, and serves to every component of WASI 0.2.
@@ -48,41 +36,9 @@ const PATH_BYTES: usize = 16 * KIB;
 
 type Interface<'a> = LinkerInstance<'a, Guest>;
 
-/// What an instance's messages are charged.
-pub(crate) struct Messages {
-    heads: Heads,
-    /// By the handle of an outgoing body, and by that of its message. An entry outlives its
-    /// resource, but is replaced before another with the same handle has a body.
-    backlogs: HashMap<u32, Weak<Backlog>>,
-}
-
-impl Messages {
-    pub(crate) fn new(meter: &Arc<Meter>) -> Self {
-        Self { heads: Heads::new(meter.charge()), backlogs: HashMap::new() }
-    }
-
-    pub(crate) fn head_bytes(&self) -> usize {
-        self.heads.bytes()
-    }
-
-    /// None if the message has been dropped, and its body with it.
-    fn backlog<T: 'static>(&self, handle: &Resource<T>) -> Option<Arc<Backlog>> {
-        self.backlogs.get(&handle.rep())?.upgrade()
-    }
-}
-
 impl Guest {
-    /// For a warm instance: counts in the request that a call may have left behind, and counts
-    /// out what it has dropped.
-    pub(crate) fn count_leftovers(&mut self) -> Result<(), Limit> {
-        match self.messages.head_bytes() {
-            0 => self.heads_grown(FIELD_BYTES / 4),
-            _ => self.messages.heads.count(&mut self.table),
-        }
-    }
-
     fn heads_grown(&mut self, bytes: usize) -> Result<(), Limit> {
-        self.messages.heads.grown(&mut self.table, bytes)
+        self.messages.heads_grown(&mut self.table, bytes)
     }
 
     /// Any change may copy all the fields, if another handle shared them.
@@ -110,18 +66,17 @@ impl Guest {
         },))
     }
 
-    /// Puts a backlog between the body that a message was just given and its reader.
+    /// Puts a buffer between the body that a message was just given and its reader.
     fn meter_body<M: 'static>(
         &mut self,
         message: &Resource<M>,
         body: &Resource<OutgoingBody>,
         reader: fn(&mut M) -> &mut Option<WasiBody>,
     ) -> Result<()> {
-        let backlog = Backlog::new(self.memory.meter().charge());
-        let handles = [message.rep(), body.rep()];
-        self.messages.backlogs.extend(handles.map(|handle| (handle, Arc::downgrade(&backlog))));
+        let buffer = BodyBuffer::new(self.memory.meter().charge());
+        self.messages.add_buffer([message.rep(), body.rep()], &buffer);
         let reader = reader(self.table.get_mut(message)?);
-        *reader = reader.take().map(|inner| backlog.reader(inner));
+        *reader = reader.take().map(|inner| buffer.reader(inner));
         Ok(())
     }
 }
@@ -229,8 +184,8 @@ fn define_bodies(types: &mut Interface) -> Result<()> {
             let Some(mut stream) = guest.table.get_mut(&body)?.take_output_stream() else {
                 return Ok((Err(()),));
             };
-            if let Some(backlog) = guest.messages.backlog(&body) {
-                stream = backlog.writer(stream);
+            if let Some(buffer) = guest.messages.buffer(&body) {
+                stream = buffer.writer(stream);
             }
             Ok((Ok(guest.table.push_child(stream, &body)?),))
         },
@@ -240,9 +195,9 @@ fn define_bodies(types: &mut Interface) -> Result<()> {
         |mut store, (body, trailers): (Resource<OutgoingBody>, Option<Resource<Fields>>)| {
             let guest = store.data_mut();
             if let Some(trailers) = &trailers
-                && let Some(backlog) = guest.messages.backlog(&body)
+                && let Some(buffer) = guest.messages.buffer(&body)
             {
-                backlog.grow(header_bytes(guest.table.get(trailers)?))?;
+                buffer.grow(header_bytes(guest.table.get(trailers)?))?;
             }
             let finished = HostOutgoingBody::finish(&mut guest.http(), body, trailers);
             guest.http_result(finished)
@@ -259,7 +214,7 @@ fn define_sending(linker: &mut Linker<Guest>) -> Result<()> {
         |mut store, (request, options): (Resource<OutgoingRequest>, Options)| {
             let guest = store.data_mut();
             let has_body = guest.table.get(&request)?.body.is_some();
-            guest.context.next_body = guest.messages.backlog(&request).filter(|_| has_body);
+            guest.context.next_body = guest.messages.buffer(&request).filter(|_| has_body);
             // wasmtime is handed the options, but leaves them in the table.
             let owned = options.as_ref().map(|options| Resource::new_own(options.rep()));
             let sent = guest.http().handle(request, options);
@@ -288,9 +243,9 @@ fn define_sending(linker: &mut Linker<Guest>) -> Result<()> {
             let guest = store.data_mut();
             if let Ok(response) = &answer
                 && guest.table.get(response)?.body.is_some()
-                && let Some(backlog) = guest.messages.backlog(response)
+                && let Some(buffer) = guest.messages.buffer(response)
             {
-                backlog.pace();
+                buffer.pace();
             }
             HostResponseOutparam::set(&mut guest.http(), outparam, answer)
         },

@@ -17,7 +17,7 @@ use rustls::{
 use tokio::task::spawn_blocking;
 use tokio_rustls::TlsConnector;
 
-use crate::{SetupError, error::Size, limits::MIB};
+use crate::{SetupError, limits::MIB, text::Size};
 
 const FILE_BYTES: usize = 16 * MIB;
 
