@@ -57,7 +57,7 @@ fn unreadable(kind: &str, name: &str, cause: &Error) -> Error {
     Error::Json(format!("the {kind} {} does not fit its Rust type: {cause}", quoted(name)))
 }
 
-/// A caller's word for a message: cut short, with controls replaced.
+/// Quotes a caller's text for an error message, cut short and with control characters replaced.
 pub(crate) fn quoted(text: &str) -> String {
     const MOST_CHARS: usize = 80;
     let mut chars = text.chars().map(|c| if c.is_control() { '\u{fffd}' } else { c });

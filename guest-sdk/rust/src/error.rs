@@ -1,6 +1,6 @@
 use std::{fmt, time::Duration};
 
-use crate::{Conflict, Denial, Overdraft, Oversize, QuotaLevel, QuotaUnit, host::wit};
+use crate::{Conflict, Denial, Overdraft, Oversize, QuotaLevel, QuotaUnit, wit};
 
 /// The result of an operation, or of an extension's function.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

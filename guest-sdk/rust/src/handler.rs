@@ -3,7 +3,7 @@
 use std::{fmt::Display, marker::PhantomData};
 
 use crate::{
-    Decode, Encode, codec::quoted, host::bindings::exports::cubbyhole::extension::handler::Guest,
+    Decode, Encode, codec::quoted, wit::bindings::exports::cubbyhole::extension::handler::Guest,
 };
 
 type Answer = Result<Vec<u8>, String>;

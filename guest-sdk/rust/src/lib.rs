@@ -34,18 +34,19 @@ pub mod settings;
 pub mod storage;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
+mod wit;
 
 pub use codec::{Bytes, Decode, Encode};
 pub use cubbyhole_sdk_macros::extension;
 pub use error::{Error, Result};
 pub use handler::Extension;
-pub use host::wit::{Conflict, Denial, Guard, Overdraft, Oversize, QuotaLevel, QuotaUnit, Stamp};
 #[doc(no_inline)]
 pub use objects::Objects;
 pub use page::{Page, Pages};
 pub use serde_json::{Value, json};
 #[doc(no_inline)]
 pub use storage::{Expiry, Namespace, PutOptions, transaction};
+pub use wit::{Conflict, Denial, Guard, Overdraft, Oversize, QuotaLevel, QuotaUnit, Stamp};
 
 /// What came of a write that has a guard. A [`Conflict`] is an outcome to act on, not a failure.
 pub type Guarded<T> = std::result::Result<T, Conflict>;
@@ -60,6 +61,6 @@ pub fn now() -> std::time::SystemTime {
 pub mod __private {
     pub use crate::{
         handler::{Function, Handler, Infallible, Reply, input},
-        host::bindings,
+        wit::bindings,
     };
 }

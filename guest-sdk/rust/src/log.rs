@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use crate::host;
-pub use crate::host::wit::Level;
+pub use crate::wit::Level;
 
 /// Writes a line. The host cuts a long one short, and bounds the lines of a call.
 pub fn log(level: Level, message: impl Display) {

@@ -3,10 +3,8 @@
 use std::{borrow::Cow, fmt, marker::PhantomData};
 
 use crate::{
-    Decode, Encode, Error, Guard, Guarded, Page, Pages, Result, Stamp, codec,
-    host::{self, wit},
-    page::ITERATOR_LIMIT,
-    retry,
+    Decode, Encode, Error, Guard, Guarded, Page, Pages, Result, Stamp, codec, host,
+    page::ITERATOR_LIMIT, retry, wit,
 };
 
 /// The objects of one type that the manifest declares, each a `T`.

@@ -5,9 +5,10 @@ use std::{
 
 use crate::{Error, Result, host};
 
-/// An attempt is lost only to a write that won, so this many callers on one key all get through.
+/// An attempt fails only because another write succeeded, so this many concurrent callers on one
+/// key all get through.
 const ATTEMPTS: u32 = 100;
-/// Pauses average half of this, which keeps all of them within a call's default 10 seconds.
+/// Pauses average half of this, which keeps their sum within a call's default 10 seconds.
 const LONGEST_PAUSE_MICROS: u64 = 256_000;
 const FIRST_PAUSE_MICROS: u64 = 8_000;
 /// After so many lost attempts, only every third one waits.
@@ -28,12 +29,12 @@ pub(crate) fn until_settled<T>(mut attempt: impl FnMut() -> Result<Option<T>>) -
 }
 
 /// Whoever reads right after a commit tends to win the next one. A caller who always paused
-/// would keep losing to a stream of new calls, so one who has waited long gets such chances.
+/// would keep losing to a stream of new calls, so after many conflicts it also retries at once.
 fn pauses_after(lost: u32) -> bool {
     lost > 0 && (lost <= PATIENT_ATTEMPTS || lost.is_multiple_of(3))
 }
 
-/// Random up to a doubling ceiling, so that those who collided do not return together.
+/// Exponential backoff with full jitter, so that callers who collided do not retry together.
 fn pause(lost: u32) -> Duration {
     let ceiling = (FIRST_PAUSE_MICROS << (lost - 1).min(16)).min(LONGEST_PAUSE_MICROS);
     Duration::from_micros(RandomState::new().hash_one(lost) % ceiling)

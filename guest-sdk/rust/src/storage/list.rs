@@ -1,8 +1,6 @@
 use super::{Entry, Namespace};
 use crate::{
-    Decode, Encode, Error, Page, Pages, Result, Stamp, codec,
-    host::{self, wit},
-    page::ITERATOR_LIMIT,
+    Decode, Encode, Error, Page, Pages, Result, Stamp, codec, host, page::ITERATOR_LIMIT, wit,
 };
 
 /// Which records to list. All the conditions given must hold.
@@ -27,8 +25,15 @@ pub struct Item {
     pub stamp: Stamp,
 }
 
+impl<T> Namespace<T> {
+    /// Starts a list of its records, in the order of their keys as UTF-8 bytes.
+    pub fn list(&self) -> List<T> {
+        List::new(self.clone())
+    }
+}
+
 impl<T> List<T> {
-    pub(super) fn new(namespace: Namespace<T>) -> Self {
+    fn new(namespace: Namespace<T>) -> Self {
         let options = wit::ListOptions {
             prefix: None,
             start: None,

@@ -1,5 +1,6 @@
 //! The install's own durable records. Needs the `storage` capability.
 
+mod bulk;
 mod list;
 mod namespace;
 mod options;
@@ -12,9 +13,7 @@ pub use options::{Expiry, PutOptions};
 pub use step::{Step, StepError, Transacted, transact};
 pub use transaction::{Transaction, transaction};
 
-pub use crate::host::wit::{
-    Allowance, Count, NamespaceUsage, StepConflict, StepResult, UsageReport,
-};
+pub use crate::wit::{Allowance, Count, NamespaceUsage, StepConflict, StepResult, UsageReport};
 use crate::{Result, host};
 
 /// The install's usage and quotas. Expired records do not count.

@@ -1,11 +1,7 @@
 use std::{borrow::Cow, fmt, marker::PhantomData};
 
-use super::{Count, Expiry, List, PutOptions, Step, StepError, StepResult, transact};
-use crate::{
-    Decode, Encode, Error, Guard, Guarded, Result, Stamp, codec,
-    host::{self, wit},
-    retry,
-};
+use super::{Count, Expiry, PutOptions};
+use crate::{Decode, Encode, Guard, Guarded, Result, Stamp, codec, host, retry, wit};
 
 /// A namespace whose values are each a `T`: a serde type as JSON, or [`Bytes`](crate::Bytes).
 ///
@@ -52,11 +48,6 @@ impl<T> Namespace<T> {
         &self.name
     }
 
-    /// Starts a list of its records, in the order of their keys as UTF-8 bytes.
-    pub fn list(&self) -> List<T> {
-        List::new(self.clone())
-    }
-
     /// Deletes a record. True if it was there.
     pub fn delete(&self, key: impl AsRef<str>) -> Result<bool> {
         Ok(host::storage::delete(&self.name, key.as_ref(), None)?.guarded()?)
@@ -65,15 +56,6 @@ impl<T> Namespace<T> {
     /// Deletes a record if the guard holds.
     pub fn delete_if(&self, key: impl AsRef<str>, guard: Guard) -> Result<Guarded<bool>> {
         Ok(host::storage::delete(&self.name, key.as_ref(), Some(&guard))?.guarded())
-    }
-
-    /// Deletes up to 100 records, all or nothing, and counts those that were there.
-    pub fn delete_many(
-        &self,
-        keys: impl IntoIterator<Item = impl AsRef<str>>,
-    ) -> Result<u64, StepError> {
-        let results = unguarded(keys.into_iter().map(|key| Step::delete(self, key)))?;
-        Ok(results.iter().filter(|result| **result == StepResult::Deleted(true)).count() as u64)
     }
 
     /// Deletes every record whose key starts with the prefix, and counts them. It works in
@@ -157,19 +139,6 @@ impl<T: Encode> Namespace<T> {
     ) -> Result<Guarded<Stamp>> {
         put(&self.name, key.as_ref(), value.encode()?, Some(guard), options.into())
     }
-
-    /// Writes up to 100 values and 1 MiB, all or nothing. Answers a stamp for each.
-    pub fn put_many(
-        &self,
-        records: impl IntoIterator<Item = (impl AsRef<str>, T)>,
-    ) -> Result<Vec<Stamp>, StepError> {
-        let steps = records.into_iter().map(|(key, value)| Step::put(self, key, &value));
-        let stamps = unguarded(steps)?.into_iter().filter_map(|result| match result {
-            StepResult::Written(stamp) => Some(stamp),
-            _ => None,
-        });
-        Ok(stamps.collect())
-    }
 }
 
 impl<T: Encode + Decode> Namespace<T> {
@@ -177,7 +146,8 @@ impl<T: Encode + Decode> Namespace<T> {
     /// answers the new value.
     ///
     /// If another write comes between the read and the write, it pauses and starts over, so
-    /// `change` may run more than once. After 100 attempts it fails with [`Error::Contended`].
+    /// `change` may run more than once. After 100 attempts it fails with
+    /// [`Error::Contended`](crate::Error::Contended).
     /// No error is retried. For a change that can fail, use [`transaction`](crate::transaction).
     pub fn update(&self, key: impl AsRef<str>, change: impl FnMut(Option<T>) -> T) -> Result<T> {
         self.update_with(key, PutOptions::new(), change)
@@ -231,13 +201,6 @@ fn put(
     let wit::PutAction { value, metadata, expiry } = options.with_value(value)?;
     let options = wit::PutOptions { metadata, expiry, guard };
     Ok(host::storage::put(namespace, key, &value, Some(&options))?.guarded())
-}
-
-fn unguarded(steps: impl Iterator<Item = Step>) -> Result<Vec<StepResult>, StepError> {
-    transact(steps)?.map_err(|failed| StepError {
-        step: Some(failed.step),
-        error: Error::from(failed.conflict),
-    })
 }
 
 impl<T> Clone for Namespace<T> {

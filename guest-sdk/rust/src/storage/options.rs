@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use crate::{Encode, Error, Result, codec, host::wit};
+use crate::{Encode, Error, Result, codec, wit};
 
 /// The host checks this too, but WIT's `u32` cannot carry every wrong `Duration` there.
 const TTL_SECONDS: u32 = i32::MAX as u32;

@@ -1,10 +1,7 @@
 use std::fmt;
 
 use super::{Expiry, Namespace, PutOptions, StepConflict, StepResult};
-use crate::{
-    Encode, Error, Guard, Result,
-    host::{self, wit},
-};
+use crate::{Encode, Error, Guard, Result, host, wit};
 
 /// One part of a [`transact`].
 #[derive(Debug, Clone)]

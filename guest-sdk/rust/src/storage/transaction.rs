@@ -2,8 +2,7 @@ use super::{Expiry, Namespace, PutOptions, Step, StepError, step::send};
 use crate::{
     Decode, Encode, Error, Guard, Result,
     codec::{self, quoted},
-    host::{self, wit},
-    retry,
+    host, retry, wit,
 };
 
 /// Runs `body`, then applies its writes together if no key that it read has changed since.
@@ -18,7 +17,8 @@ pub fn transaction<R>(mut body: impl FnMut(&mut Transaction) -> Result<R>) -> Re
         let mut transaction = Transaction { reads: Vec::new(), writes: Vec::new() };
         match body(&mut transaction) {
             Ok(value) => Ok(transaction.commit()?.then_some(value)),
-            // Reads come one by one, so the body may have objected to a state that never was.
+            // Keys are read one by one, so the body may have seen values that never existed
+            // together. Its own error stands only if they are all still current.
             Err(Error::Message(_)) if transaction.read_a_torn_state() => Ok(None),
             Err(error) => Err(error),
         }
@@ -117,7 +117,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Replays the key's pending writes, over the stored value only if none replaces it.
+    /// The key's value after its pending writes. The stored value is not read if a pending put or
+    /// delete replaces it.
     fn value(&mut self, namespace: &str, key: &str) -> Result<Option<Vec<u8>>> {
         let concerns = |step: &&wit::Step| step.namespace == namespace && step.key == key;
         let replaces =
@@ -141,7 +142,7 @@ impl Transaction {
         Ok(value)
     }
 
-    /// Asks the host once a key, so that reading again gives the same.
+    /// Asks the host only once for each key, so that reads are repeatable.
     fn read(&mut self, namespace: &str, key: &str) -> Result<Option<Vec<u8>>> {
         let known = self.reads.iter().position(|r| r.namespace == namespace && r.key == key);
         let index = known.unwrap_or(self.reads.len());

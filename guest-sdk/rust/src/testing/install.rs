@@ -11,11 +11,14 @@ use cubbyhole_rules::{
 };
 
 use super::{
-    convert::{ToWit, injected},
-    ports::secrets::seal,
-    state::{Tenant, WriteFault},
+    LogLine,
+    convert::IntoWit,
+    faults::{WriteFault, injected},
+    handle::Handle,
+    seal::seal,
+    state::Tenant,
 };
-use crate::{Encode, Error, Extension, Result, Value, codec, handler, log::Level};
+use crate::{Encode, Error, Extension, Result, Value, codec, handler};
 
 /// An install in memory. It stands in for the host, and its methods for the operator.
 ///
@@ -23,20 +26,7 @@ use crate::{Encode, Error, Extension, Result, Value, codec, handler, log::Level}
 /// Tests that run in parallel share nothing. A clone is the same install.
 #[derive(Clone)]
 #[must_use = "the install is gone once this is dropped, so keep it in a variable"]
-pub struct Install {
-    pub(super) tenant: Arc<Mutex<Tenant>>,
-    pub(super) index: usize,
-}
-
-/// A line that the extension logged.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct LogLine {
-    /// How much it matters.
-    pub level: Level,
-    /// Its text.
-    pub message: String,
-}
+pub struct Install(Handle);
 
 impl Install {
     /// Installs the `cubbyhole.toml` of the crate under test, for a new tenant. A crate with
@@ -70,26 +60,31 @@ impl Install {
     /// Installs the same manifest again for the same tenant. The two share the clock and the
     /// tenant's quota, and no data. Reach it through [`run`](Self::run) or [`call`](Self::call).
     pub fn sibling(&self) -> Self {
-        Self::add(self.tenant.clone(), self.state(|install| install.manifest().clone()))
+        Self::add(self.0.tenant.clone(), self.0.state(|install| install.manifest().clone()))
     }
 
     /// As [`sibling`](Self::sibling), with another manifest.
     #[track_caller]
     pub fn sibling_with_manifest(&self, toml: &str) -> Self {
-        Self::add(self.tenant.clone(), checked(Manifest::parse(toml)))
+        Self::add(self.0.tenant.clone(), checked(Manifest::parse(toml)))
     }
 
     fn first(manifest: Manifest) -> Self {
         let install = Self::add(Arc::new(Mutex::new(Tenant::new())), manifest);
-        install.bind();
+        install.0.bind();
         install
     }
 
     fn add(tenant: Arc<Mutex<Tenant>>, manifest: Manifest) -> Self {
-        let mut install = Self { tenant, index: 0 };
-        let index = install.tenant().install(manifest);
-        install.index = index;
-        install
+        let first = Handle { tenant, index: 0 };
+        let index = first.tenant().install(manifest);
+        Self(Handle { index, ..first })
+    }
+
+    /// Runs `body` with this thread bound to this install. Use it for a sibling, and on a
+    /// thread that the test spawns.
+    pub fn run<R>(&self, body: impl FnOnce() -> R) -> R {
+        self.0.run(body)
     }
 
     /// Calls a function by name as the host would, and reads its output as JSON.
@@ -111,7 +106,7 @@ impl Install {
 
     /// Moves the tenant's clock, which otherwise stands still.
     pub fn advance_clock(&self, by: Duration) {
-        let mut tenant = self.tenant();
+        let mut tenant = self.0.tenant();
         let millis = i64::try_from(by.as_millis()).unwrap_or(i64::MAX);
         tenant.now.0 = tenant.now.0.saturating_add(millis);
         let now = tenant.now;
@@ -120,7 +115,7 @@ impl Install {
 
     /// Every line logged so far.
     pub fn logs(&self) -> Vec<LogLine> {
-        self.state(|install| install.logs.clone())
+        self.0.state(|install| install.logs.clone())
     }
 
     /// Sets a setting, as the operator would.
@@ -139,40 +134,40 @@ impl Install {
         &self,
         plan: impl FnOnce(&Policy) -> Result<Write, rules::Error>,
     ) -> Result<()> {
-        let policy = self.state(|install| install.policy().for_operator());
-        let write = plan(&policy).map_err(ToWit::to_wit)?;
-        let outcome = self.tenant().write(self.index, &policy, &write);
-        outcome.map(drop).map_err(|failure| failure.error.to_wit().into())
+        let policy = self.0.state(|install| install.policy().for_operator());
+        let write = plan(&policy).map_err(IntoWit::into_wit)?;
+        let outcome = self.0.tenant().write(self.0.index, &policy, &write);
+        outcome.map(drop).map_err(|failure| failure.error.into_wit().into())
     }
 
     /// Sets the install's quotas.
     pub fn set_quota(&self, quota: Quota) {
-        self.state(|install| install.terms.quota = quota);
+        self.0.state(|install| install.terms.quota = quota);
     }
 
     /// Sets one namespace's quotas.
     pub fn set_namespace_quota(&self, namespace: &str, quota: Quota) {
-        self.state(|install| install.terms.namespace_quotas.insert(namespace.into(), quota));
+        self.0.state(|install| install.terms.namespace_quotas.insert(namespace.into(), quota));
     }
 
     /// Sets the quotas that the tenant's installs share.
     pub fn set_tenant_quota(&self, quota: Quota) {
-        self.tenant().quota = quota;
+        self.0.tenant().quota = quota;
     }
 
     /// Takes a capability away.
     pub fn deny(&self, capability: Capability) {
-        self.state(|install| install.terms.grants.remove(&capability));
+        self.0.state(|install| install.terms.grants.remove(&capability));
     }
 
     /// Stops all of the extension's access, and keeps its data.
     pub fn archive(&self) {
-        self.state(|install| install.is_archived = true);
+        self.0.state(|install| install.is_archived = true);
     }
 
     /// Undoes [`archive`](Self::archive).
     pub fn restore(&self) {
-        self.state(|install| install.is_archived = false);
+        self.0.state(|install| install.is_archived = false);
     }
 
     /// Fails the next read on any port. Several calls queue up, one for each read.
@@ -182,7 +177,7 @@ impl Install {
     #[track_caller]
     pub fn fail_next_read(&self, error: Error) {
         let error = injected(error);
-        self.state(|install| install.read_faults.push_back(error));
+        self.0.state(|install| install.read_faults.push_back(error));
     }
 
     /// Fails the next write on any port, which then changes nothing. This and the next two
@@ -206,13 +201,13 @@ impl Install {
     }
 
     fn arrange(&self, fault: WriteFault) {
-        self.state(|install| install.write_faults.push_back(fault));
+        self.0.state(|install| install.write_faults.push_back(fault));
     }
 }
 
 impl fmt::Debug for Install {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_tuple("Install").field(&self.state(|it| it.manifest().full_name())).finish()
+        out.debug_tuple("Install").field(&self.0.state(|it| it.manifest().full_name())).finish()
     }
 }
 

@@ -3,11 +3,18 @@
 //! It asks the same rules as the real host does, so limits, guards, quotas, schemas and errors
 //! are the same. It has no sandbox, no rate limits and no outbound HTTP.
 
+// A link to the runtime's own file, so that both convert WIT's types in the same way.
 mod convert;
+mod faults;
+mod handle;
 mod install;
 pub(crate) mod ports;
 mod rows;
+mod seal;
 mod state;
 
 pub use cubbyhole_rules::{Capability, Quota};
-pub use install::{Install, LogLine};
+pub use install::Install;
+pub use state::LogLine;
+
+use crate::wit::bindings::cubbyhole::extension;

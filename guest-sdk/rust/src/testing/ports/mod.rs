@@ -6,37 +6,38 @@ pub(crate) mod settings;
 pub(crate) mod storage;
 
 use cubbyhole_rules::{
-    self as rules,
+    self as rules, Guarded, StepResult,
     engine::{Policy, Write},
 };
 
-use super::{convert::ToWit, state};
-use crate::{Guarded, host::wit};
+use super::{convert::IntoWit, handle};
+use crate::wit;
 
 pub(crate) mod log {
     use crate::{
-        log::Level,
-        testing::{Install, LogLine},
+        testing::{LogLine, handle::Handle},
+        wit::Level,
     };
 
     pub(crate) fn log(level: Level, message: &str) {
         // The test harness shows this beside a failure.
         eprintln!("{level:?} {}", cubbyhole_rules::text::printable(message));
         let line = LogLine { level, message: message.into() };
-        Install::bound().state(|install| install.logs.push(line));
+        Handle::bound().state(|install| install.logs.push(line));
     }
 }
 
 pub(crate) mod clock {
     use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-    use crate::testing::Install;
+    use crate::testing::handle::Handle;
 
     pub(crate) fn now() -> SystemTime {
-        UNIX_EPOCH + Duration::from_millis(Install::bound().tenant().now.0.cast_unsigned())
+        UNIX_EPOCH + Duration::from_millis(Handle::bound().tenant().now.0.cast_unsigned())
     }
 
-    /// A write here takes microseconds, so a far shorter pause parts competing threads as well.
+    /// A write to the double takes microseconds, so a far shorter pause is enough to spread out
+    /// competing threads.
     pub(crate) fn sleep(pause: Duration) {
         std::thread::sleep(pause / 32);
     }
@@ -45,26 +46,19 @@ pub(crate) mod clock {
 /// Applies a write of one step.
 fn write_one(
     plan: impl FnOnce(&Policy) -> Result<Write, rules::Error>,
-) -> Result<Guarded<wit::StepResult>, wit::Error> {
-    let outcome = state::write(|policy| Ok(plan(policy)?)).map_err(|failure| failure.error)?;
-    Ok(outcome.map(|results| results[0].to_wit()).map_err(|failed| failed.conflict.to_wit()))
+) -> Result<Guarded<StepResult>, wit::Error> {
+    let outcome = handle::write(|policy| Ok(plan(policy)?)).map_err(|failure| failure.error)?;
+    Ok(outcome.map(|results| results[0]).map_err(|failed| failed.conflict))
 }
 
-fn write_outcome(outcome: Guarded<wit::StepResult>) -> wit::WriteOutcome {
-    match outcome {
-        Ok(wit::StepResult::Written(stamp)) => wit::WriteOutcome::Written(stamp),
-        Ok(other) => unreachable!("a put or an expire gave {other:?}"),
-        Err(conflict) => wit::WriteOutcome::Conflict(conflict),
-    }
+fn write_outcome(outcome: Guarded<StepResult>) -> wit::WriteOutcome {
+    outcome.map(|result| result.stamp().expect("a put or an expire leaves a record")).into_wit()
 }
 
-fn delete_outcome(outcome: Guarded<wit::StepResult>) -> wit::DeleteOutcome {
-    match outcome {
-        Ok(result) => wit::DeleteOutcome::Deleted(result == wit::StepResult::Deleted(true)),
-        Err(conflict) => wit::DeleteOutcome::Conflict(conflict),
-    }
+fn delete_outcome(outcome: Guarded<StepResult>) -> wit::DeleteOutcome {
+    outcome.map(|result| result == StepResult::Deleted(true)).into_wit()
 }
 
-fn was_deleted(outcome: Guarded<wit::StepResult>) -> bool {
-    outcome == Ok(wit::StepResult::Deleted(true))
+fn was_deleted(outcome: Guarded<StepResult>) -> bool {
+    outcome == Ok(StepResult::Deleted(true))
 }

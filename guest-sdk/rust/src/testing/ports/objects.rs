@@ -1,32 +1,31 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use cubbyhole_rules::Stamp;
+use cubbyhole_rules::StepResult;
 
 use super::{delete_outcome, write_one, write_outcome};
 use crate::{
-    host::{
-        bindings::cubbyhole::extension::objects::ObjectPage,
-        wit::{self, Error},
-    },
     testing::{
-        convert::{self, ToWit},
-        state,
+        convert::{self, IntoRules, IntoWit},
+        handle,
     },
+    wit::{self, Error, bindings::cubbyhole::extension::objects::ObjectPage},
 };
+
+const IS_TEXT: &str = "an object is only ever written as text";
 
 pub(crate) fn create(object_type: &str, value: &str) -> Result<wit::StoredObject, Error> {
     let id = new_id();
     match write_one(|policy| policy.create_object(object_type, &id, value))? {
-        Ok(wit::StepResult::Written(stamp)) => {
-            Ok(wit::StoredObject { id, value: value.into(), stamp })
+        Ok(StepResult::Written(stamp)) => {
+            Ok(wit::StoredObject { id, value: value.into(), stamp: stamp.into_wit() })
         }
         other => unreachable!("a put under a new ID gave {other:?}"),
     }
 }
 
 pub(crate) fn get(object_type: &str, id: &str) -> Result<Option<wit::StoredObject>, Error> {
-    let record = state::read(|policy, rows| Ok(rows.get(&policy.get_object(object_type, id)?)))?;
-    Ok(record.map(|record| stored(id.into(), &record.value, record.stamp)))
+    let record = handle::read(|policy, rows| Ok(rows.get(&policy.get_object(object_type, id)?)))?;
+    Ok(record.map(|record| convert::object(id.into(), record.value, record.stamp).expect(IS_TEXT)))
 }
 
 pub(crate) fn update(
@@ -35,7 +34,7 @@ pub(crate) fn update(
     value: &str,
     guard: Option<&wit::Guard>,
 ) -> Result<wit::WriteOutcome, Error> {
-    write_one(|policy| policy.update_object(object_type, id, value, convert::guard(guard)))
+    write_one(|policy| policy.update_object(object_type, id, value, guard.cloned().into_rules()))
         .map(write_outcome)
 }
 
@@ -44,7 +43,7 @@ pub(crate) fn delete(
     id: &str,
     guard: Option<&wit::Guard>,
 ) -> Result<wit::DeleteOutcome, Error> {
-    write_one(|policy| policy.delete_object(object_type, id, convert::guard(guard)))
+    write_one(|policy| policy.delete_object(object_type, id, guard.cloned().into_rules()))
         .map(delete_outcome)
 }
 
@@ -52,16 +51,10 @@ pub(crate) fn query(
     object_type: &str,
     options: Option<&wit::QueryOptions>,
 ) -> Result<ObjectPage, Error> {
-    let query = convert::object_query(options);
+    let query = options.cloned().into_rules();
     let page =
-        state::read(|policy, rows| Ok(rows.list(policy.query_objects(object_type, &query)?)))?;
-    let objects = page.items.into_iter();
-    let objects = objects.map(|it| stored(it.key, &it.value.unwrap_or_default(), it.stamp));
-    Ok(ObjectPage { objects: objects.collect(), cursor: page.cursor })
-}
-
-fn stored(id: String, value: &[u8], stamp: Stamp) -> wit::StoredObject {
-    wit::StoredObject { id, value: String::from_utf8_lossy(value).into(), stamp: stamp.to_wit() }
+        handle::read(|policy, rows| Ok(rows.list(policy.query_objects(object_type, &query)?)))?;
+    Ok(convert::object_page(page).expect(IS_TEXT))
 }
 
 /// Shaped like the host's UUIDs, and like them in the order of creation.

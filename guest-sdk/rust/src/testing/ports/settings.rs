@@ -1,22 +1,26 @@
 use cubbyhole_rules::Guard;
 
 use super::{was_deleted, write_one};
-use crate::{host::wit::Error, testing::state};
+use crate::{
+    testing::{convert, handle},
+    wit::Error,
+};
 
 pub(crate) fn get(name: &str) -> Result<Option<String>, Error> {
-    state::read(|policy, rows| Ok(policy.setting_value(name, rows.get(&policy.get_setting(name)?))))
+    handle::read(
+        |policy, rows| Ok(policy.setting_value(name, rows.get(&policy.get_setting(name)?))),
+    )
 }
 
 pub(crate) fn get_all() -> Result<Vec<(String, String)>, Error> {
-    state::read(|policy, rows| {
+    handle::read(|policy, rows| {
         let mut page = rows.list(policy.list_settings(None)?);
         let mut set = std::mem::take(&mut page.items);
         while let Some(cursor) = page.cursor.take() {
             page = rows.list(policy.list_settings(Some(&cursor))?);
             set.append(&mut page.items);
         }
-        let all = policy.settings(set).into_iter();
-        Ok(all.filter_map(|setting| Some((setting.name, setting.value?))).collect())
+        Ok(convert::settings(policy.settings(set)))
     })
 }
 

@@ -1,22 +1,24 @@
-use cubbyhole_rules::engine::{Address, Write};
+use cubbyhole_rules::{
+    Action, Guard, Guarded, Step, StepResult,
+    engine::{Address, Write},
+};
 
 use super::{delete_outcome, write_one, write_outcome};
 use crate::{
-    Guarded,
-    host::wit::{self, Error},
     testing::{
-        convert::{self, ToWit},
+        convert::{self, IntoRules, IntoWit},
+        handle,
         rows::Rows,
-        state,
     },
+    wit::{self, Error},
 };
 
 pub(crate) fn get(namespace: &str, key: &str) -> Result<Option<wit::Entry>, Error> {
-    state::read(|policy, rows| Ok(entry(rows, policy.get(namespace, key)?)))
+    handle::read(|policy, rows| Ok(entry(rows, policy.get(namespace, key)?)))
 }
 
 pub(crate) fn get_many(namespace: &str, keys: &[String]) -> Result<Vec<Option<wit::Entry>>, Error> {
-    state::read(|policy, rows| {
+    handle::read(|policy, rows| {
         Ok(policy.get_many(namespace, keys)?.into_iter().map(|at| entry(rows, at)).collect())
     })
 }
@@ -25,21 +27,15 @@ pub(crate) fn list(
     namespace: &str,
     options: Option<&wit::ListOptions>,
 ) -> Result<wit::Page, Error> {
-    let query = convert::list_query(options);
-    let page = state::read(|policy, rows| Ok(rows.list(policy.list(namespace, &query)?)))?;
-    let items = page.items.into_iter().map(|item| wit::Item {
-        key: item.key,
-        value: item.value,
-        metadata: item.metadata,
-        stamp: item.stamp.to_wit(),
-    });
-    Ok(wit::Page { items: items.collect(), cursor: page.cursor })
+    let query = options.cloned().into_rules();
+    let page = handle::read(|policy, rows| Ok(rows.list(policy.list(namespace, &query)?)))?;
+    Ok(page.into_wit())
 }
 
 pub(crate) fn usage() -> Result<wit::UsageReport, Error> {
-    state::read(|policy, rows| {
+    handle::read(|policy, rows| {
         policy.require(cubbyhole_rules::Capability::Storage)?;
-        Ok(policy.report(&rows.usage).to_wit())
+        Ok(policy.report(&rows.usage).into_wit())
     })
 }
 
@@ -49,13 +45,8 @@ pub(crate) fn put(
     value: &[u8],
     options: Option<&wit::PutOptions>,
 ) -> Result<wit::WriteOutcome, Error> {
-    let put = wit::PutAction {
-        value: value.into(),
-        metadata: options.and_then(|options| options.metadata.clone()),
-        expiry: options.and_then(|options| options.expiry),
-    };
-    let guard = options.and_then(|options| options.guard.as_ref());
-    step(namespace, key, guard, wit::Action::Put(put)).map(write_outcome)
+    let (put, guard) = convert::put(value.into(), options.cloned());
+    step(namespace, key, guard, Action::Put(put)).map(write_outcome)
 }
 
 pub(crate) fn delete(
@@ -63,7 +54,7 @@ pub(crate) fn delete(
     key: &str,
     guard: Option<&wit::Guard>,
 ) -> Result<wit::DeleteOutcome, Error> {
-    step(namespace, key, guard, wit::Action::Delete).map(delete_outcome)
+    step(namespace, key, guard.cloned().into_rules(), Action::Delete).map(delete_outcome)
 }
 
 pub(crate) fn increment(
@@ -72,9 +63,9 @@ pub(crate) fn increment(
     delta: i64,
     expiry: Option<wit::Expiry>,
 ) -> Result<wit::Count, Error> {
-    let action = wit::Action::Increment(wit::IncrementAction { delta, expiry });
-    match step(namespace, key, None, action)? {
-        Ok(wit::StepResult::Counted(count)) => Ok(count),
+    let action = Action::Increment { delta, expiry: expiry.into_rules() };
+    match step(namespace, key, Guard::None, action)? {
+        Ok(StepResult::Counted(count)) => Ok(count.into_wit()),
         other => unreachable!("an unguarded increment gave {other:?}"),
     }
 }
@@ -85,24 +76,17 @@ pub(crate) fn expire(
     expiry: wit::Expiry,
     guard: Option<&wit::Guard>,
 ) -> Result<wit::WriteOutcome, Error> {
-    step(namespace, key, guard, wit::Action::Expire(expiry)).map(write_outcome)
+    step(namespace, key, guard.cloned().into_rules(), Action::Expire(expiry.into_rules()))
+        .map(write_outcome)
 }
 
 pub(crate) fn transact(steps: &[wit::Step]) -> Result<wit::TransactOutcome, wit::StepError> {
-    let steps: Vec<_> = steps.iter().map(convert::step).collect();
-    Ok(match state::write(|policy| policy.transact(&steps))? {
-        Ok(results) => {
-            wit::TransactOutcome::Committed(results.into_iter().map(ToWit::to_wit).collect())
-        }
-        Err(failed) => wit::TransactOutcome::Conflict(wit::StepConflict {
-            step: failed.step as u32,
-            conflict: failed.conflict.to_wit(),
-        }),
-    })
+    let steps: Vec<_> = steps.iter().cloned().map(IntoRules::into_rules).collect();
+    handle::write(|policy| policy.transact(&steps)).map(IntoWit::into_wit)
 }
 
 pub(crate) fn delete_prefix(namespace: &str, prefix: &str) -> Result<u64, Error> {
-    let deleted = state::writing(|tenant, install, policy| {
+    let deleted = handle::writing(|tenant, install, policy| {
         let (space, mut deleted) = (policy.open(namespace)?, 0);
         loop {
             let batch = policy.keys_with_prefix(namespace, prefix, None)?;
@@ -118,21 +102,14 @@ pub(crate) fn delete_prefix(namespace: &str, prefix: &str) -> Result<u64, Error>
 }
 
 fn entry(rows: &Rows, address: Address) -> Option<wit::Entry> {
-    rows.get(&address).map(|record| wit::Entry {
-        key: address.key,
-        value: record.value,
-        metadata: record.metadata,
-        stamp: record.stamp.to_wit(),
-    })
+    rows.get(&address).map(|record| convert::entry(address.key, record))
 }
 
 fn step(
     namespace: &str,
     key: &str,
-    guard: Option<&wit::Guard>,
-    action: wit::Action,
-) -> Result<Guarded<wit::StepResult>, Error> {
-    let step =
-        wit::Step { namespace: namespace.into(), key: key.into(), guard: guard.cloned(), action };
-    write_one(|policy| Ok(policy.transact(&[convert::step(&step)])?))
+    guard: Guard,
+    action: Action,
+) -> Result<Guarded<StepResult>, Error> {
+    write_one(|policy| Ok(policy.transact(&[Step::new(namespace, key, action).guard(guard)])?))
 }
