@@ -1,8 +1,6 @@
-use std::{collections::BTreeSet, fmt, str::FromStr};
+use std::{collections::BTreeSet, fmt};
 
 use serde::{Deserialize, Serialize};
-
-use crate::{Error, text};
 
 /// A port that a manifest asks for and the operator grants.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -51,32 +49,6 @@ impl Capability {
             Self::Objects => "objects",
             Self::Http => "http",
         }
-    }
-}
-
-impl FromStr for Capability {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        match name {
-            "alga.storage" => Ok(Self::Storage),
-            "db" => Err(Error::invalid(
-                "the `db` capability is reserved, and extensions run no SQL; \
-                 for typed records with indexes, ask for `objects`",
-            )),
-            _ => Self::ALL.iter().copied().find(|known| known.name() == name).ok_or_else(|| {
-                let known = Self::ALL.iter().map(|known| known.name());
-                Error::Invalid(text::unknown("capability", name, known))
-            }),
-        }
-    }
-}
-
-impl TryFrom<String> for Capability {
-    type Error = Error;
-
-    fn try_from(name: String) -> Result<Self, Error> {
-        name.parse()
     }
 }
 

@@ -1,6 +1,11 @@
 //! What may be a name or a key.
 
-use crate::{Error, limits, text::quoted};
+use std::str::FromStr;
+
+use crate::{
+    Capability, Error, limits,
+    text::{self, quoted},
+};
 
 /// The namespace of an extension that declares none.
 pub const DEFAULT_NAMESPACE: &str = "default";
@@ -98,4 +103,30 @@ pub(crate) fn check_field(name: &str) -> Result<(), Error> {
 
 pub(crate) fn check_object_id(id: &str) -> Result<(), Error> {
     require(spelled(id, 64, is_word), "object ID", id, "the ID that the host gave the object")
+}
+
+impl FromStr for Capability {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        match name {
+            "alga.storage" => Ok(Self::Storage),
+            "db" => Err(Error::invalid(
+                "the `db` capability is reserved, and extensions run no SQL; \
+                 for typed records with indexes, ask for `objects`",
+            )),
+            _ => Self::ALL.iter().copied().find(|known| known.name() == name).ok_or_else(|| {
+                let known = Self::ALL.iter().map(|known| known.name());
+                Error::Invalid(text::unknown("capability", name, known))
+            }),
+        }
+    }
+}
+
+impl TryFrom<String> for Capability {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self, Error> {
+        name.parse()
+    }
 }

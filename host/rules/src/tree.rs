@@ -1,7 +1,8 @@
 //! JSON as a tree, for schemas.
 //!
 //! `Value`'s own reader takes an object with one private key of serde_json's for the JSON in its
-//! string. A stranger could so show a schema another value than the stored one, at any depth.
+//! string. An untrusted writer could use that, at any depth, to have a schema check one value
+//! while another is stored.
 
 use std::fmt;
 

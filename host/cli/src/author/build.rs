@@ -45,8 +45,8 @@ struct Project<'a> {
     language: Language,
     manifest: Manifest,
     dist: PathBuf,
-    /// Builds of one project take turns, since its tests may start several at once.
-    _turn: File,
+    /// Allows one build of a project at a time, since its tests may start several at once.
+    _lock: File,
 }
 
 impl<'a> Project<'a> {
@@ -62,11 +62,11 @@ impl<'a> Project<'a> {
         let manifest = Manifest::load(manifest)?;
         let language = Language::of(folder)?;
         let dist = folder.join("dist");
-        let turn = fs::create_dir_all(&dist)
+        let lock = fs::create_dir_all(&dist)
             .and_then(|()| File::create(dist.join(".lock")))
             .and_then(|file| file.lock().map(|()| file))
             .with_context(|| format!("cannot write in {}", dist.display()))?;
-        Ok(Self { folder, language, manifest, dist, _turn: turn })
+        Ok(Self { folder, language, manifest, dist, _lock: lock })
     }
 
     fn component(&self) -> PathBuf {

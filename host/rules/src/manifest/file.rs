@@ -12,7 +12,7 @@ use toml::de::{DeTable, DeValue};
 use super::{Fault, Manifest, ManifestError, shape};
 use crate::{Error, limits, syntax, text, tree};
 
-/// UTF-16 takes two bytes for each of ours.
+/// A file in UTF-16 can be twice the size of its text in UTF-8.
 const FILE_BYTES: usize = 2 * limits::MANIFEST_BYTES;
 
 impl Manifest {
@@ -55,7 +55,8 @@ impl Manifest {
 
         let parsed = DeTable::parse(&source);
         if let Ok(root) = &parsed {
-            shape::check(root.get_ref()).map_err(|(at, slip)| error(Some(line_at(at)), slip))?;
+            shape::check(root.get_ref())
+                .map_err(|(at, mistake)| error(Some(line_at(at)), mistake))?;
         }
         let mut manifest: Self = toml::from_str(&source).map_err(|cause| {
             let line = cause.span().map(|span| line_at(span.start));
@@ -114,7 +115,7 @@ fn offset_of(source: &str, path: &[String]) -> Option<usize> {
     offset
 }
 
-/// A manifest is a stranger's file, so it must not pull in the operator's own.
+/// A manifest is not trusted, so it must not name the operator's files outside its folder.
 fn read_within(folder: &Path, name: &str) -> io::Result<Vec<u8>> {
     let path = folder.join(name.replace('\\', "/")).canonicalize()?;
     if !path.starts_with(folder.canonicalize()?) {

@@ -1,4 +1,4 @@
-//! Slips in a manifest's TOML that serde would misread, or explain in Rust's terms.
+//! Mistakes in a manifest's TOML that serde would misread, or explain in Rust's terms.
 
 use semver::Version;
 use toml::{
@@ -9,13 +9,13 @@ use toml::{
 use crate::text::quoted;
 
 /// A fault's offset in the file, and its message.
-type Slip = (usize, String);
+type Mistake = (usize, String);
 
 /// Keys of the manifest itself that none of its tables has.
 const TOP_KEYS: [&str; 6] =
     ["name", "version", "point", "capabilities", "warm", "allow_undeclared"];
 
-pub(super) fn check(root: &DeTable<'_>) -> Result<(), Slip> {
+pub(super) fn check(root: &DeTable<'_>) -> Result<(), Mistake> {
     for (key, value) in root {
         match key.get_ref().as_ref() {
             "version" => check_version(value)?,
@@ -33,7 +33,7 @@ pub(super) fn check(root: &DeTable<'_>) -> Result<(), Slip> {
     Ok(())
 }
 
-fn check_version(value: &Spanned<DeValue<'_>>) -> Result<(), Slip> {
+fn check_version(value: &Spanned<DeValue<'_>>) -> Result<(), Mistake> {
     if value.get_ref().as_str().is_some_and(|version| Version::parse(version).is_ok()) {
         return Ok(());
     }
@@ -46,7 +46,7 @@ fn table<'a, 'i>(
     value: &'a Spanned<DeValue<'i>>,
     name: &str,
     header: &str,
-) -> Result<&'a DeTable<'i>, Slip> {
+) -> Result<&'a DeTable<'i>, Mistake> {
     value.get_ref().as_table().ok_or_else(|| {
         let (name, header) = (quoted(name), quoted(&format!("[{header}]")));
         (value.span().start, format!("{name} must be a table: write {header}, then its keys"))
@@ -54,7 +54,7 @@ fn table<'a, 'i>(
 }
 
 /// A line that is added at the end of a file lands in its last table.
-fn check_keys(table: &DeTable<'_>) -> Result<(), Slip> {
+fn check_keys(table: &DeTable<'_>) -> Result<(), Mistake> {
     match table.keys().find(|key| TOP_KEYS.contains(&key.get_ref().as_ref())) {
         Some(key) => {
             let message = format!("`{}` belongs above the first [table]", key.get_ref());
@@ -66,12 +66,12 @@ fn check_keys(table: &DeTable<'_>) -> Result<(), Slip> {
 
 /// Schemas and defaults become JSON, where a date would turn into an object and `nan` into null.
 /// The TOML parser bounds the depth.
-fn check_json(value: &Spanned<DeValue<'_>>) -> Result<(), Slip> {
-    let slip = |message: &str| Err((value.span().start, message.to_owned()));
+fn check_json(value: &Spanned<DeValue<'_>>) -> Result<(), Mistake> {
+    let mistake = |message: &str| Err((value.span().start, message.to_owned()));
     match value.get_ref() {
-        DeValue::Datetime(_) => slip("JSON has no dates, so put this one in quotes"),
+        DeValue::Datetime(_) => mistake("JSON has no dates, so put this one in quotes"),
         DeValue::Float(number) if number.as_str().parse().is_ok_and(|n: f64| !n.is_finite()) => {
-            slip("JSON has only finite numbers")
+            mistake("JSON has only finite numbers")
         }
         DeValue::Array(items) => items.iter().try_for_each(check_json),
         DeValue::Table(table) => table.values().try_for_each(check_json),

@@ -64,7 +64,7 @@ impl Assertions {
     }
 
     pub(super) fn compile(schema: &Value, draft: Draft) -> Result<Self, String> {
-        check_common_slips(schema, draft)?;
+        check_common_mistakes(schema, draft)?;
         let options = jsonschema::options().offline().with_draft(draft);
         let options = options.with_content_media_type("application/json", |text| {
             tree::parse(text.as_bytes()).is_ok()
@@ -122,8 +122,8 @@ impl Assertions {
     }
 }
 
-/// Slips that the library would explain in the words of its meta-schema.
-fn check_common_slips(schema: &Value, draft: Draft) -> Result<(), String> {
+/// Mistakes that the library would explain in the words of its meta-schema.
+fn check_common_mistakes(schema: &Value, draft: Draft) -> Result<(), String> {
     let types = match schema.get("type") {
         Some(Value::Array(types)) => types.as_slice(),
         one => one.map(std::slice::from_ref).unwrap_or_default(),

@@ -14,7 +14,7 @@ use super::{
 
 const NODE_STEPS: usize = 4;
 const LOOKUP_STEPS: usize = 6;
-/// Bounds the memory of one check. Past it, verdicts are found again.
+/// The most verdicts that one check memoizes. Further ones are computed again when needed.
 const REMEMBERED_VERDICTS: usize = 100_000;
 
 /// The first place at which a value fails.
@@ -361,7 +361,8 @@ fn require<'a>(holds: bool, value: &'a Value, cause: &'static str) -> Applied<'a
     if holds { Ok(()) } else { Err(Stop::Mismatch(Mismatch { value, cause: Cause::Said(cause) })) }
 }
 
-/// Parts a mismatch, which a branch may get over, from a halt, which ends the whole check.
+/// Separates a mismatch, after which another branch may still pass, from a halt, which ends the
+/// whole check.
 fn verdict(applied: Applied<'_>) -> Result<Verdict<'_>, Halt> {
     match applied {
         Ok(()) => Ok(Ok(())),

@@ -7,7 +7,7 @@ use crate::limits;
 
 /// About a fifth of a millisecond.
 const QUICK_STEPS: u64 = 40_000;
-/// A quick check may run on what a guest has left of its stack.
+/// Shallow, since a quick check may run on what a guest has left of its stack.
 const QUICK_DEPTH: usize = 64;
 /// How often a meter asks whether to go on.
 const POLL_STEPS: u64 = 100_000;
@@ -30,7 +30,8 @@ pub(super) enum Halt {
 }
 
 impl<'a> Meter<'a> {
-    /// As much as a thread that serves requests can spare. Running out of it refuses nothing.
+    /// As much as a thread that serves requests can spare. A check that runs out of it is not
+    /// refused, but made again under a full meter.
     pub fn quick() -> Self {
         Self { limit: QUICK_STEPS, is_quick: true, ..Self::full() }
     }
@@ -95,7 +96,7 @@ impl<'a> Meter<'a> {
     }
 }
 
-/// For work whose other faults are messages: compiling.
+/// Compiling reports its errors as text, so this lets it use `?` on the meter.
 impl From<Halt> for String {
     fn from(_: Halt) -> Self {
         format!("compiling the manifest's schemas takes over {} steps", limits::SCHEMA_STEPS)

@@ -7,6 +7,7 @@
 mod assertions;
 mod compile;
 mod evaluate;
+mod field_types;
 mod graph;
 mod meter;
 mod pattern;
@@ -84,7 +85,7 @@ impl Schema {
 
     /// The JSON types that it allows for one field of an object.
     pub(crate) fn types_of(&self, field: &str, meter: &Meter<'_>) -> Result<Types, Rejection> {
-        Ok(types::of_field(self.prepare(meter)?, field))
+        Ok(field_types::of_field(self.prepare(meter)?, field))
     }
 
     /// Checks a value. The error gives the path into it, and never its text.
