@@ -30,8 +30,8 @@ pub async fn run(bench: &mut Bench, backend: Backend, stem: &str) -> Result<()> 
             })
         });
         let sides = take_turns(plan.rounds, plan.half_turn(), sides).await?;
-        let work =
-            format!("Guest {function} on {backend}, {} installs", grouped(plan.installs.into()));
+        let [keys, installs] = [plan.keys, plan.installs].map(|count| grouped(count.into()));
+        let work = format!("Guest {function} on {backend}, {keys} keys in {installs} installs");
         bench.add(Row::new(name, work, sides).slowdown(1.3));
     }
     large.store.close().await;
