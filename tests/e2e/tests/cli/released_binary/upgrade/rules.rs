@@ -38,33 +38,36 @@ pub async fn bind_each_other(old: &Runner, new: &Runner) {
 
             // After this write the writer has the install in its cache, as it was before the rule.
             match put(writer, "before").await {
-                Answer::Outdated => assert_done(put(new, "before").await),
-                answer => assert_done(answer),
-            }
+                Answer::Outdated => done(put(new, "before").await),
+                answer => done(answer),
+            };
             match setter.admin(rule, body).await {
-                Answer::Outdated => assert_done(new.admin(rule, body).await),
-                answer => assert_done(answer),
-            }
+                Answer::Outdated => done(new.admin(rule, body).await),
+                answer => done(answer),
+            };
             let answer = put(writer, "after").await;
             assert!(
                 [Answer::Refused((*code).to_owned()), Answer::Outdated].contains(&answer),
                 "after {rule} {body}, the {writer_name} runner answered {answer:?}"
             );
+            let stored = done(new.admin(&format!("GET /v1/tenants/{tenant}"), &Value::Null).await);
+            let keys = stored["usage"]["used"]["keys"].as_u64().unwrap();
+            assert!(keys <= 1, "after {rule} {body}, a refused write was stored");
         }
     }
 }
 
 /// Creates the tenant with one install, and returns the install's ID.
 async fn new_install(runner: &Runner, tenant: &str) -> String {
-    assert_done(runner.admin("POST /v1/tenants", &json!({"name": tenant})).await);
+    done(runner.admin("POST /v1/tenants", &json!({"name": tenant})).await);
     let subject = json!({"tenant": tenant, "extension": "subject", "version": "1.0.0"});
-    match runner.admin("POST /v1/installs", &subject).await {
-        Answer::Done(install) => install["id"].as_str().unwrap().to_owned(),
-        other => panic!("{other:?}"),
-    }
+    done(runner.admin("POST /v1/installs", &subject).await)["id"].as_str().unwrap().to_owned()
 }
 
 #[track_caller]
-fn assert_done(answer: Answer) {
-    assert!(matches!(answer, Answer::Done(_)), "{answer:?}");
+fn done(answer: Answer) -> Value {
+    match answer {
+        Answer::Done(body) => body,
+        other => panic!("a request that must succeed got {other:?}"),
+    }
 }
