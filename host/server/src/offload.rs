@@ -6,7 +6,7 @@ use std::{
     thread,
 };
 
-use cubbyhole_store::turns::{Turns, permit};
+use cubbyhole_store::permits::{TenantSemaphore, permit};
 use tokio::{
     runtime::Handle,
     sync::Semaphore,
@@ -57,12 +57,12 @@ async fn joined<T>(outcome: Result<T, JoinError>) -> T {
 /// common queue than the pool has threads.
 struct FairPool {
     free: Arc<Semaphore>,
-    tenants: Turns,
+    tenants: TenantSemaphore,
 }
 
 impl FairPool {
     fn new(count: usize) -> Self {
-        Self { free: Arc::new(Semaphore::new(count)), tenants: Turns::new(count) }
+        Self { free: Arc::new(Semaphore::new(count)), tenants: TenantSemaphore::new(count) }
     }
 
     async fn run<T: Send + 'static>(
@@ -70,7 +70,7 @@ impl FairPool {
         tenant: Uuid,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        let place = self.tenants.wait(tenant).await;
+        let place = self.tenants.acquire(tenant).await;
         let slot = permit(self.free.clone()).await;
         let span = Span::current();
         let running = spawn_blocking(move || {

@@ -31,23 +31,25 @@ mod error;
 mod migrate;
 mod offload;
 mod options;
-#[cfg(test)]
-mod plans;
+#[doc(hidden)]
+pub mod permits;
 mod queue;
 mod reads;
-mod recent;
-mod rows;
 mod scope;
 mod secrets;
+mod staging;
 mod store;
 mod sweep;
+mod tables;
+#[cfg(test)]
+mod tests;
 mod transfer;
-#[doc(hidden)]
-pub mod turns;
+mod ttl_cache;
+mod writes;
 
 pub use catalog::{
-    Extension, Install, InstallConfig, InstallFilter, InstallOptions, InstallState, Origin,
-    Removal, Tenant, Token, TokenScope, Totals, UpgradeOptions, Window,
+    Extension, Install, InstallFilter, InstallOptions, Removal, Tenant, Token, TokenScope, Totals,
+    UpgradeOptions, Window,
 };
 pub use error::AdminError;
 #[doc(hidden)]
@@ -59,5 +61,6 @@ pub use secrecy::SecretString;
 pub use secrets::{MasterKey, Rotation};
 pub use store::Store;
 pub use sweep::{Backlog, SWEEP_INTERVAL, Swept};
+pub use tables::{InstallConfig, InstallState, Origin};
 pub use transfer::{Export, ExportOptions, ImportOptions, Imported, Misfits, Seeded};
 pub use uuid::Uuid;

@@ -1,18 +1,24 @@
 //! Numbered, reversible migrations. All that are due run in one transaction, under a lock.
+//!
+//! Runners of earlier releases may be up meanwhile. After a migration they must go on rightly or
+//! refuse clearly, which `scripts/check-release` tests.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
 use crate::{
     AdminError, Store, StoreOptions,
-    db::{Conn, Db, DbResult, Dialect, params},
+    db::{Conn, Db, DbResult, params},
 };
 
 /// "cubbyMIG" in ASCII. Advisory locks are shared with whatever else uses the database.
 const MIGRATION_LOCK: i64 = 0x6375_6262_794d_4947;
 const TIMEOUT: Duration = Duration::from_secs(3600);
-const DISTRIBUTED_TABLES: [&str; 3] = ["tenant_usage", "installs", "records"];
+/// While a migration waits for a table, so does every runner that comes after it. So it waits only
+/// this long at a time, and lets them through in between.
+const LOCK_WAIT: Duration = Duration::from_millis(250);
+const LOCK_PAUSE: Duration = Duration::from_secs(1);
 
 /// A released migration is never edited. Its version is its position, from 1.
 struct Migration {
@@ -20,9 +26,11 @@ struct Migration {
     sqlite: &'static str,
     /// Going down drops these: each with whether its rows are data that an operator would miss.
     tables: &'static [(&'static str, bool)],
+    /// What else going down takes on Postgres.
+    postgres_reverse: Option<&'static str>,
 }
 
-const MIGRATIONS: [Migration; 2] = [
+const MIGRATIONS: [Migration; 3] = [
     Migration {
         postgres: include_str!("../migrations/postgres/1-storage.sql"),
         sqlite: include_str!("../migrations/sqlite/1-storage.sql"),
@@ -34,11 +42,21 @@ const MIGRATIONS: [Migration; 2] = [
             ("tenant_usage", false),
             ("tenants", true),
         ],
+        postgres_reverse: None,
     },
     Migration {
         postgres: include_str!("../migrations/postgres/2-service.sql"),
         sqlite: include_str!("../migrations/sqlite/2-service.sql"),
         tables: &[("tokens", true), ("hosts", true), ("leases", false)],
+        postgres_reverse: None,
+    },
+    Migration {
+        postgres: include_str!("../migrations/postgres/3-reservations.sql"),
+        sqlite: include_str!("../migrations/sqlite/3-reservations.sql"),
+        tables: &[],
+        postgres_reverse: Some(
+            "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_by, DROP COLUMN reserved_until",
+        ),
     },
 ];
 const LATEST: u32 = MIGRATIONS.len() as u32;
@@ -73,7 +91,7 @@ impl Store {
         options: &StoreOptions,
         target: MigrateOptions,
     ) -> Result<Migrated, AdminError> {
-        let db = Db::connect(options).await?;
+        let db = options.connect().await?;
         let migrated = migrate(&db, &target).await;
         db.close().await;
         migrated
@@ -92,23 +110,7 @@ pub(crate) async fn prepare(db: &Db, may_migrate: bool) -> Result<(), AdminError
     if version < LATEST {
         migrate(db, &MigrateOptions::default()).await?;
     }
-    if db.dialect() != Dialect::Sqlite {
-        inspect_server(db).await.map_err(failed)?;
-    }
-    Ok(())
-}
-
-async fn inspect_server(db: &Db) -> DbResult<()> {
-    let is_distributed = is_distributed(&mut db.conn().await?).await?;
-    if is_distributed {
-        db.mark_distributed();
-    }
-    let sql = "SELECT (current_setting('fsync') = 'off'
-                    OR current_setting('synchronous_commit') = 'off')::int::bigint";
-    if db.conn().await?.count(sql, params![]).await? > 0 {
-        tracing::info!("Postgres has fsync or synchronous_commit off, so a crash can lose writes");
-    }
-    Ok(())
+    db.inspect_server().await.map_err(failed)
 }
 
 /// The operator runs migrations, and needs the database's own words to mend a failure.
@@ -123,43 +125,61 @@ async fn migrate(db: &Db, target: &MigrateOptions) -> Result<Migrated, AdminErro
             "there is no schema version {to}; the latest is {LATEST}"
         )));
     }
-    if target.citus && (to == 0 || db.dialect() == Dialect::Sqlite) {
+    if target.citus && (to == 0 || db.dialect().is_embedded()) {
         return Err(AdminError::Setup(
             "Citus needs a Postgres database, and tables to distribute".into(),
         ));
     }
-    let mut conn = db.conn().await.map_err(failed)?.with_timeout(TIMEOUT);
-    conn.begin().await.map_err(failed)?;
-    conn.advisory_lock(MIGRATION_LOCK).await.map_err(failed)?;
-    let from = version(&mut conn).await?;
-    if !target.drop_data
-        && let Some(table) = table_with_data(&mut conn, to, from).await.map_err(failed)?
-    {
-        return Err(AdminError::NeedsConsent(format!(
-            "going down to schema version {to} would drop data, such as the {table}"
-        )));
+    let started = Instant::now();
+    loop {
+        let mut conn = db.conn().await.map_err(failed)?.with_timeout(TIMEOUT);
+        conn.advisory_lock(MIGRATION_LOCK).await.map_err(failed)?;
+        let from = version(&mut conn).await?;
+        match apply(&mut conn, from, to, target).await {
+            Err(cause) if cause.is_locked() && started.elapsed() < TIMEOUT => {
+                if started.elapsed() < LOCK_WAIT + LOCK_PAUSE {
+                    tracing::warn!("the migration waits for a long transaction, such as a backup");
+                }
+            }
+            outcome => return outcome.map_err(failed)?,
+        }
+        conn.end().await;
+        tokio::time::sleep(LOCK_PAUSE).await;
     }
-    let distributed = change(&mut conn, from, to, target.citus).await.map_err(failed)?;
-    conn.commit().await.map_err(failed)?;
-    Ok(Migrated { from, to, distributed })
+}
+
+/// The inner error is a refusal, and the outer one the database's.
+async fn apply(
+    conn: &mut Conn,
+    from: u32,
+    to: u32,
+    target: &MigrateOptions,
+) -> DbResult<Result<Migrated, AdminError>> {
+    conn.limit_lock_waits(LOCK_WAIT).await?;
+    if !target.drop_data
+        && let Some(table) = table_with_data(conn, to, from).await?
+    {
+        return Ok(Err(AdminError::NeedsConsent(format!(
+            "going down to schema version {to} would drop data, such as the {table}"
+        ))));
+    }
+    change(conn, from, to).await?;
+    if target.citus {
+        conn.distribute().await?;
+    }
+    let distributed = conn.is_distributed().await?;
+    conn.commit().await?;
+    Ok(Ok(Migrated { from, to, distributed }))
 }
 
 async fn version(conn: &mut Conn) -> Result<u32, AdminError> {
     let read = async {
-        let exists = match conn.dialect() {
-            Dialect::Sqlite => "SELECT count(*) FROM sqlite_schema WHERE name = 'migrations'",
-            // Unlike a cached name look-up, this sees what the last holder of the lock did.
-            _ => {
-                "SELECT count(*) FROM pg_tables WHERE schemaname = 'cubbyhole' AND tablename = 'migrations'"
-            }
-        };
-        if conn.count(exists, params![]).await? == 0 {
+        if !conn.has_table("migrations").await? {
             return Ok(None);
         }
         let sql =
             "SELECT version, written_by FROM cubbyhole.migrations ORDER BY version DESC LIMIT 1";
-        let row = conn.row(sql, params![]).await?;
-        row.map(|row| Ok((row.count(0)?, row.get::<String>(1)?))).transpose()
+        conn.first::<(u64, String)>(sql, params![]).await
     };
     match read.await.map_err(failed)? {
         None => Ok(0),
@@ -179,26 +199,20 @@ fn between(low: u32, high: u32) -> impl DoubleEndedIterator<Item = (i64, &'stati
 async fn table_with_data(conn: &mut Conn, to: u32, from: u32) -> DbResult<Option<&'static str>> {
     let tables: Vec<_> = between(to, from).flat_map(|(_, migration)| migration.tables).collect();
     for (table, is_data) in tables {
-        if conn.dialect() != Dialect::Sqlite {
-            conn.script(&format!("LOCK TABLE cubbyhole.{table}")).await?;
-        }
-        let sql = format!("SELECT 1 FROM cubbyhole.{table} LIMIT 1");
-        if *is_data && conn.row(&sql, params![]).await?.is_some() {
+        conn.lock_table(table).await?;
+        if *is_data
+            && conn.any(&format!("SELECT 1 FROM cubbyhole.{table} LIMIT 1"), params![]).await?
+        {
             return Ok(Some(table));
         }
     }
     Ok(None)
 }
 
-/// Returns whether the tables are distributed afterwards.
-async fn change(conn: &mut Conn, from: u32, to: u32, distribute: bool) -> DbResult<bool> {
-    let is_sqlite = conn.dialect() == Dialect::Sqlite;
+async fn change(conn: &mut Conn, from: u32, to: u32) -> DbResult<()> {
+    let is_embedded = conn.dialect().is_embedded();
     if from == 0 && to > 0 {
-        // Even with IF NOT EXISTS this needs a privilege that a schema's owner may lack.
-        let exists = "SELECT count(*) FROM pg_namespace WHERE nspname = 'cubbyhole'";
-        if !is_sqlite && conn.count(exists, params![]).await? == 0 {
-            conn.script("CREATE SCHEMA cubbyhole").await?;
-        }
+        conn.create_schema().await?;
         conn.script(
             "CREATE TABLE cubbyhole.migrations (
                  version bigint PRIMARY KEY, written_by text NOT NULL, applied_at bigint NOT NULL)",
@@ -206,11 +220,14 @@ async fn change(conn: &mut Conn, from: u32, to: u32, distribute: bool) -> DbResu
         .await?;
     }
     for (version, migration) in between(from, to) {
-        conn.script(if is_sqlite { migration.sqlite } else { migration.postgres }).await?;
+        conn.script(if is_embedded { migration.sqlite } else { migration.postgres }).await?;
         let sql = "INSERT INTO cubbyhole.migrations VALUES ($1, $2, NOW_MS)";
         conn.execute(sql, params![version, env!("CARGO_PKG_VERSION")]).await?;
     }
     for (version, migration) in between(to, from).rev() {
+        if let Some(reverse) = migration.postgres_reverse.filter(|_| !is_embedded) {
+            conn.script(reverse).await?;
+        }
         for (table, _) in migration.tables {
             conn.script(&format!("DROP TABLE cubbyhole.{table}")).await?;
         }
@@ -220,31 +237,5 @@ async fn change(conn: &mut Conn, from: u32, to: u32, distribute: bool) -> DbResu
     if from > 0 && to == 0 {
         conn.script("DROP TABLE cubbyhole.migrations").await?;
     }
-    if is_sqlite {
-        return Ok(false);
-    }
-    if distribute && !is_distributed(conn).await? {
-        conn.script("CREATE EXTENSION IF NOT EXISTS citus").await?;
-        for (position, table) in DISTRIBUTED_TABLES.into_iter().enumerate() {
-            let beside = if position == 0 { "none" } else { "cubbyhole.tenant_usage" };
-            // The coordinator's copy must go, or removed rows would live on in it.
-            conn.script(&format!(
-                "SELECT create_distributed_table('cubbyhole.{table}', 'tenant_id', colocate_with => '{beside}');
-                 SELECT truncate_local_data_after_distributing_table('cubbyhole.{table}')"
-            ))
-            .await?;
-        }
-    }
-    is_distributed(conn).await
-}
-
-async fn is_distributed(conn: &mut Conn) -> DbResult<bool> {
-    if conn.count("SELECT count(*) FROM pg_extension WHERE extname = 'citus'", params![]).await?
-        == 0
-    {
-        return Ok(false);
-    }
-    let sql = "SELECT count(*) FROM pg_catalog.pg_dist_partition
-               WHERE logicalrelid = to_regclass('cubbyhole.records') AND partmethod = 'h'";
-    Ok(conn.count(sql, params![]).await? > 0)
+    Ok(())
 }

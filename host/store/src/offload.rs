@@ -17,7 +17,7 @@ use uuid::Uuid;
 
 use crate::{
     error::internal,
-    turns::{Turns, permit},
+    permits::{TenantSemaphore, permit},
 };
 
 /// Parsing this much JSON takes about half a millisecond, which a serving thread can spare.
@@ -31,13 +31,13 @@ const FULL_PRIORITY: Duration = Duration::from_millis(10);
 
 /// Gives each tenant one thread at a time, so that its long work makes only itself wait.
 pub(crate) struct TenantThreads {
-    turns: Turns,
+    tenants: TenantSemaphore,
     threads: Arc<Semaphore>,
 }
 
 impl TenantThreads {
     pub(crate) fn new() -> Self {
-        Self { turns: Turns::new(1), threads: Arc::new(Semaphore::new(THREADS)) }
+        Self { tenants: TenantSemaphore::new(1), threads: Arc::new(Semaphore::new(THREADS)) }
     }
 
     /// Runs `work` once the tenant's earlier work is done, or fails if that takes over `patience`.
@@ -48,7 +48,8 @@ impl TenantThreads {
         patience: Duration,
         work: impl FnOnce(&dyn Fn() -> bool) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let permits = async { (self.turns.wait(tenant).await, permit(self.threads.clone()).await) };
+        let permits =
+            async { (self.tenants.acquire(tenant).await, permit(self.threads.clone()).await) };
         let permits = tokio::time::timeout(patience, permits).await;
         let permits = permits.map_err(|_| Error::Unavailable)?;
         let (reply, outcome) = oneshot::channel();

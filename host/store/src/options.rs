@@ -1,9 +1,9 @@
 use std::{fmt, num::NonZeroU32, path::PathBuf, sync::Arc, time::Duration};
 
 use cubbyhole_rules::Error;
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 
-use crate::MasterKey;
+use crate::{AdminError, MasterKey, db::Db};
 
 /// How to open a [`Store`](crate::Store).
 #[derive(Debug, Clone)]
@@ -45,6 +45,10 @@ impl StoreOptions {
     #[doc(hidden)]
     pub fn sqlite_file(url: &str) -> Option<PathBuf> {
         crate::db::sqlite_path(url)?.ok()
+    }
+
+    pub(crate) async fn connect(&self) -> Result<Db, AdminError> {
+        Db::connect(self.url.expose_secret(), self.deadline, self.connections).await
     }
 }
 

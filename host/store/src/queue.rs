@@ -1,7 +1,7 @@
-//! Waiting jobs, bounded and taken in turns between tenants.
+//! Reads or writes that wait, in a bounded queue that serves tenants round-robin.
 //!
 //! A lane is a task that takes a group, runs it, and takes the next. One starts with the first
-//! job and ends with the last, so a lone job goes at once and no timer is needed.
+//! item and ends with the last, so a lone item goes at once and no timer is needed.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 const MIB: u64 = 1024 * 1024;
 /// A tenant's part of a group ends once it reaches this.
-pub(crate) const TURN: Amount = Amount { keys: 128, bytes: MIB };
+pub(crate) const TENANT_SHARE: Amount = Amount { keys: 128, bytes: MIB };
 const GROUP: Amount = Amount { keys: 256, bytes: 4 * MIB };
 const TENANT_BACKLOG: Amount = Amount { keys: 20_000, bytes: 64 * MIB };
 const BACKLOG: Amount = Amount { keys: 200_000, bytes: 512 * MIB };
@@ -20,7 +20,7 @@ pub(crate) fn reaches(load: Amount, bound: Amount) -> bool {
     load.keys >= bound.keys || load.bytes >= bound.bytes
 }
 
-/// What a lane does between two groups. Callers that were just answered often have a next job at
+/// What a lane does between two groups. Callers that were just answered often have a next item at
 /// once, and without this most would miss the next group by a moment.
 pub(crate) async fn let_callers_return(answered: usize) {
     if answered > 1 {
@@ -34,7 +34,7 @@ pub(crate) struct Shape {
     pub(crate) tenants_per_group: usize,
     /// If set, a group that has this many keys ends at one lane's share of those that wait.
     pub(crate) shares_from: Option<u64>,
-    /// Whether a tenant's next jobs wait until [`FairQueue::release`].
+    /// Whether a tenant's next items wait until [`FairQueue::release`].
     pub(crate) is_exclusive: bool,
 }
 
@@ -46,13 +46,13 @@ impl Shape {
     }
 }
 
-pub(crate) struct FairQueue<J> {
+pub(crate) struct FairQueue<T> {
     shape: Shape,
-    state: Mutex<State<J>>,
+    state: Mutex<State<T>>,
 }
 
-struct State<J> {
-    lines: HashMap<Uuid, Line<J>>,
+struct State<T> {
+    lines: HashMap<Uuid, Line<T>>,
     ready: VecDeque<Uuid>,
     load: Amount,
     lanes: usize,
@@ -61,8 +61,8 @@ struct State<J> {
 }
 
 /// A tenant has a line while it is ready or taken.
-struct Line<J> {
-    jobs: VecDeque<(J, Amount)>,
+struct Line<T> {
+    items: VecDeque<(T, Amount)>,
     load: Amount,
 }
 
@@ -70,7 +70,7 @@ struct Line<J> {
 #[must_use]
 pub(crate) struct StartLane;
 
-impl<J> FairQueue<J> {
+impl<T> FairQueue<T> {
     pub(crate) fn new(shape: Shape) -> Self {
         let (lines, ready, load) = Default::default();
         Self {
@@ -82,7 +82,7 @@ impl<J> FairQueue<J> {
     pub(crate) fn push(
         &self,
         tenant: Uuid,
-        job: J,
+        item: T,
         load: Amount,
     ) -> Result<Option<StartLane>, Error> {
         let state = &mut *self.state.lock();
@@ -93,9 +93,9 @@ impl<J> FairQueue<J> {
         }
         let line = state.lines.entry(tenant).or_insert_with(|| {
             state.ready.push_back(tenant);
-            Line { jobs: VecDeque::new(), load: Amount::default() }
+            Line { items: VecDeque::new(), load: Amount::default() }
         });
-        line.jobs.push_back((job, load));
+        line.items.push_back((item, load));
         line.load = line.load + load;
         state.load = state.load + load;
         Ok(self.lane_for(state))
@@ -103,25 +103,26 @@ impl<J> FairQueue<J> {
 
     /// The next group, and whether what is left calls for another lane.
     /// An empty group ends the caller's lane.
-    pub(crate) fn take(&self) -> (Vec<(Uuid, Vec<J>)>, Option<StartLane>) {
+    pub(crate) fn take(&self) -> (Vec<(Uuid, Vec<T>)>, Option<StartLane>) {
         let state = &mut *self.state.lock();
         state.is_lane_coming = false;
         let mut group = Vec::new();
         let mut taken = Amount::default();
-        let [full_turn, full_group] = [TURN, GROUP].map(|full| self.shape.narrow(full, state.load));
+        let [full_share, full_group] =
+            [TENANT_SHARE, GROUP].map(|full| self.shape.narrow(full, state.load));
         for _ in 0..state.ready.len().min(self.shape.tenants_per_group) {
             let Some(tenant) = state.ready.pop_front() else { break };
             let Some(line) = state.lines.get_mut(&tenant) else { continue };
-            let (mut jobs, mut turn) = (Vec::new(), Amount::default());
-            while !reaches(turn, full_turn)
-                && let Some((job, load)) = line.jobs.pop_front()
+            let (mut items, mut share) = (Vec::new(), Amount::default());
+            while !reaches(share, full_share)
+                && let Some((item, load)) = line.items.pop_front()
             {
-                jobs.push(job);
-                turn = turn + load;
+                items.push(item);
+                share = share + load;
             }
-            line.load = line.load - turn;
-            taken = taken + turn;
-            group.push((tenant, jobs));
+            line.load = line.load - share;
+            taken = taken + share;
+            group.push((tenant, items));
             if !self.shape.is_exclusive {
                 state.requeue(tenant);
             }
@@ -140,14 +141,14 @@ impl<J> FairQueue<J> {
         self.state.lock().lanes == 0
     }
 
-    /// Lets a tenant's next jobs be taken.
+    /// Lets a tenant's next items be taken.
     pub(crate) fn release(&self, tenant: Uuid) -> Option<StartLane> {
         let state = &mut *self.state.lock();
         state.requeue(tenant);
         self.lane_for(state)
     }
 
-    fn lane_for(&self, state: &mut State<J>) -> Option<StartLane> {
+    fn lane_for(&self, state: &mut State<T>) -> Option<StartLane> {
         if state.ready.is_empty() || state.is_lane_coming || state.lanes >= self.shape.lanes {
             return None;
         }
@@ -157,9 +158,9 @@ impl<J> FairQueue<J> {
     }
 }
 
-impl<J> State<J> {
+impl<T> State<T> {
     fn requeue(&mut self, tenant: Uuid) {
-        if self.lines.get(&tenant).is_some_and(|line| !line.jobs.is_empty()) {
+        if self.lines.get(&tenant).is_some_and(|line| !line.items.is_empty()) {
             self.ready.push_back(tenant);
         } else {
             self.lines.remove(&tenant);
@@ -186,8 +187,8 @@ mod tests {
     fn lanes_share_what_waits_in_groups_that_grow_with_it() {
         for (waiting, first_group) in [(5, 5), (20, 10), (90, 30), (3000, GROUP.keys)] {
             let queue = FairQueue::new(Shape { lanes: 3, shares_from: Some(10), ..ONE_LANE });
-            for job in 0..waiting {
-                assert!(queue.push(Uuid::from_u128(job), job, ONE).is_ok());
+            for item in 0..waiting {
+                assert!(queue.push(Uuid::from_u128(item), item, ONE).is_ok());
             }
             let (group, another) = queue.take();
             assert_eq!((group.len() as u64, another.is_some()), (first_group, waiting > 10));
@@ -197,14 +198,14 @@ mod tests {
     #[test]
     fn a_quiet_tenant_joins_the_next_group_behind_a_flood_that_is_bounded() {
         let queue = queue();
-        let accepted = (0..30_000).filter(|job| queue.push(FLOOD, *job, ONE).is_ok()).count();
+        let accepted = (0..30_000).filter(|item| queue.push(FLOOD, *item, ONE).is_ok()).count();
         assert_eq!(accepted as u64, TENANT_BACKLOG.keys);
         assert!(queue.push(QUIET, 7, ONE).is_ok());
-        assert_eq!(queue.take().0, [(FLOOD, (0..TURN.keys).collect()), (QUIET, vec![7])]);
+        assert_eq!(queue.take().0, [(FLOOD, (0..TENANT_SHARE.keys).collect()), (QUIET, vec![7])]);
     }
 
     #[test]
-    fn a_tenant_waits_for_its_own_turn_to_end_and_holds_up_no_other() {
+    fn a_tenant_waits_for_its_own_group_to_end_and_holds_up_no_other() {
         let queue = queue();
         assert!(queue.push(FLOOD, 1, ONE).unwrap().is_some());
         assert_eq!(queue.take().0, [(FLOOD, vec![1])]);

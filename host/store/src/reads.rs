@@ -13,20 +13,24 @@ use tokio::{
 };
 
 use crate::{
-    db::{Db, DbError, DbResult, Dialect},
+    db::{Db, DbError, DbResult},
     offload::INLINE_JSON_BYTES,
     queue::{self, FairQueue, Shape, StartLane},
-    rows::{self, Found, Place, Wanted},
+    tables::{
+        Place,
+        records::{self, Found, Wanted},
+    },
 };
 
 pub(crate) struct Reader {
     db: Db,
-    queue: FairQueue<Job>,
-    /// Held by a caller that found no one waiting, and so reads on its own task.
+    queue: FairQueue<PendingRead>,
+    /// A read that finds the queue idle skips it, and runs on its caller's task to save two
+    /// wake-ups. This permit lets one do so at a time.
     alone: Semaphore,
 }
 
-struct Job {
+struct PendingRead {
     place: Place,
     addresses: Vec<Address>,
     reply: oneshot::Sender<Result<Answer, Error>>,
@@ -37,10 +41,8 @@ pub(crate) type Answer = (Vec<Address>, Vec<Option<Found>>);
 
 impl Reader {
     pub(crate) fn new(db: Db) -> Arc<Self> {
-        let (lanes, tenants_per_group) = match db.dialect() {
-            Dialect::Citus => (db.connections(), 1),
-            _ => (3, usize::MAX),
-        };
+        let (lanes, tenants_per_group) =
+            if db.dialect().is_sharded() { (db.connections(), 1) } else { (3, usize::MAX) };
         // In one large group, the database and the callers would each idle while the other works.
         let shares_from = Some(20);
         let queue =
@@ -62,7 +64,7 @@ impl Reader {
         }
         let (reply, answer) = oneshot::channel();
         let load = Amount { keys: addresses.len().max(1) as u64, bytes: 0 };
-        self.start(self.queue.push(place.tenant, Job { place, addresses, reply }, load)?);
+        self.start(self.queue.push(place.tenant, PendingRead { place, addresses, reply }, load)?);
         answer.await.unwrap_or(Err(Error::Unavailable))
     }
 
@@ -74,7 +76,7 @@ impl Reader {
         while let Some(need) = listing.need() {
             match need {
                 Need::Scan(scan) => {
-                    let rows = rows::scan(&mut conn, place, &scan).await?;
+                    let rows = records::scan(&mut conn, place, &scan).await?;
                     if listing.bytes_to_parse(&rows) <= INLINE_JSON_BYTES {
                         listing.scanned(rows);
                         continue;
@@ -87,7 +89,7 @@ impl Reader {
                 }
                 Need::Fetch(addresses) => {
                     let wanted: Vec<Wanted<'_>> = Wanted::whole(place, &addresses).collect();
-                    let found = rows::get(&mut conn, &wanted).await?;
+                    let found = records::get(&mut conn, &wanted).await?;
                     listing.fetched(found.into_iter().map(|row| Some(row?.record)).collect());
                 }
             }
@@ -108,21 +110,21 @@ impl Reader {
                 return;
             }
             self.start(another);
-            let jobs = group.into_iter().flat_map(|(_, jobs)| jobs);
-            let jobs: Vec<Job> = jobs.filter(|job| !job.reply.is_closed()).collect();
-            let answered = jobs.len();
-            self.answer(jobs).await;
+            let reads = group.into_iter().flat_map(|(_, reads)| reads);
+            let reads: Vec<PendingRead> = reads.filter(|read| !read.reply.is_closed()).collect();
+            let answered = reads.len();
+            self.answer(reads).await;
             queue::let_callers_return(answered).await;
         }
     }
 
-    async fn answer(&self, jobs: Vec<Job>) {
-        let mut wanted = Vec::with_capacity(jobs.len());
-        for job in &jobs {
-            wanted.extend(Wanted::whole(job.place, &job.addresses));
+    async fn answer(&self, reads: Vec<PendingRead>) {
+        let mut wanted = Vec::with_capacity(reads.len());
+        for read in &reads {
+            wanted.extend(Wanted::whole(read.place, &read.addresses));
         }
         let mut found = self.read(&wanted).await.map(Vec::into_iter).map_err(Error::from);
-        for Job { addresses, reply, .. } in jobs {
+        for PendingRead { addresses, reply, .. } in reads {
             let rows = found.as_mut().map(|found| found.take(addresses.len()).collect());
             let _ = reply.send(rows.map(|rows| (addresses, rows)).map_err(|error| error.clone()));
         }
@@ -131,7 +133,7 @@ impl Reader {
     async fn read(&self, wanted: &[Wanted<'_>]) -> DbResult<Vec<Option<Found>>> {
         let mut is_retry = false;
         loop {
-            match async { rows::get(&mut self.db.lane().await?, wanted).await }.await {
+            match async { records::get(&mut self.db.lane().await?, wanted).await }.await {
                 // After a restart of the database, a new connection works where the old one failed.
                 Err(error) if error.is_lost() && !is_retry => is_retry = true,
                 found => return found,

@@ -4,8 +4,8 @@ use cubbyhole_rules::Error;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
 
 use crate::{
-    AdminError, Observer, StoreOptions, catalog, commit::Writer, db::Db, migrate,
-    offload::TenantThreads, reads::Reader, scope::Scopes, secrets::Keyring,
+    AdminError, Observer, StoreOptions, catalog, commit, db::Db, migrate, offload::TenantThreads,
+    reads::Reader, scope::InstallCache, secrets::Keyring, writes::Writer,
 };
 
 /// An open database. Clones share its connections.
@@ -18,7 +18,7 @@ pub(crate) struct Shared {
     pub(crate) db: Db,
     pub(crate) reader: Arc<Reader>,
     pub(crate) writer: Arc<Writer>,
-    pub(crate) scopes: Scopes,
+    pub(crate) installs: InstallCache,
     pub(crate) tenant_threads: TenantThreads,
     pub(crate) catalog: catalog::Caches,
     pub(crate) keyring: Keyring,
@@ -30,14 +30,14 @@ impl Store {
     /// Connects, and migrates unless the options say not to.
     pub async fn open(options: StoreOptions) -> Result<Self, AdminError> {
         let keyring = Keyring::new(options.master_key.clone())?;
-        let db = Db::connect(&options).await?;
+        let db = options.connect().await?;
         migrate::prepare(&db, options.migrate).await?;
         let per_second = options.runner_rate_limit.map(governor::Quota::per_second);
         Ok(Self(Arc::new(Shared {
             reader: Reader::new(db.clone()),
             writer: Writer::new(db.clone(), options.observer.clone()),
             db,
-            scopes: Scopes::default(),
+            installs: InstallCache::default(),
             tenant_threads: TenantThreads::new(),
             catalog: catalog::Caches::default(),
             keyring,
@@ -55,7 +55,7 @@ impl Store {
     /// Succeeds if the database answers within the deadline, is not read-only, and has room on its
     /// disk.
     pub async fn ping(&self) -> Result<(), Error> {
-        self.0.db.ping().await
+        self.0.db.ping(commit::trial_write).await
     }
 
     /// Moves this store's view of the database's clock, for tests.

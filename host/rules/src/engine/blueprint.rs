@@ -3,12 +3,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use serde_json::Value;
 
 use super::{Index, Space};
-use crate::{
-    Error, Manifest, limits,
-    manifest::Fault,
-    schema::{Meter, Schema},
-    text,
-};
+use crate::{Manifest, schema::Schema};
 
 /// A manifest, ready for use. All installs of one version share it.
 #[derive(Debug)]
@@ -48,39 +43,6 @@ impl Blueprint {
     pub fn indexes(&self) -> Vec<Index> {
         let types = self.manifest.objects.iter();
         types.flat_map(|(name, spec)| spec.indexes.iter().map(|f| Index::new(name, f))).collect()
-    }
-
-    /// Compiles every schema and checks every default, all under one meter.
-    pub(crate) fn check(&self) -> Result<(), Fault> {
-        let namespaces = self.namespaces.iter().map(|(name, (_, it))| ("namespaces", name, it));
-        let settings = self.settings.iter().map(|(name, it)| ("settings", name, it));
-        let objects = self.objects.iter().map(|(name, (_, it))| ("objects", name, it));
-        let (mut meter, mut patterns) = (Meter::full(), 0);
-        for (table, name, schema) in namespaces.chain(settings).chain(objects) {
-            let Some(schema) = schema else { continue };
-            let fault = |cause: String| {
-                let message = format!("the schema of {}: {cause}", text::quoted(name));
-                Fault::new(&[table, name, "schema"], message)
-            };
-            patterns += schema.compile(&mut meter).map_err(fault)?;
-            let most = limits::SCHEMA_PATTERNS;
-            if patterns > most {
-                return Err(fault(format!("the manifest has over {most} patterns")));
-            }
-        }
-        self.settings.keys().try_for_each(|name| {
-            self.check_default(name, &mut meter).map_err(|cause| {
-                let message = format!("the default of `{name}`: {cause}");
-                Fault::new(&["settings", name, "default"], message)
-            })
-        })
-    }
-
-    fn check_default(&self, setting: &str, meter: &mut Meter<'_>) -> Result<(), Error> {
-        let Some(default) = self.default_of(setting) else { return Ok(()) };
-        Error::check_size("value", default.len(), limits::VALUE_BYTES)?;
-        let Some(schema) = self.schema_of(setting) else { return Ok(()) };
-        Ok(schema.check(default.as_bytes(), meter)?)
     }
 
     pub(super) fn default_of(&self, setting: &str) -> Option<String> {

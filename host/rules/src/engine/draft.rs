@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, btree_map::Entry};
 
-use super::{Address, Index, Meter, Policy, Space, Usage, Write, footprint, write::Op};
+use super::{
+    Address, Headroom, Index, Meter, Misfit, Policy, Restored, Space, Usage, Write, footprint,
+    write::Op,
+};
 use crate::{
     Action, Allowance, Amount, Conflict, Count, Error, Etag, Expiry, Guarded, Overdraft,
     QuotaLevel, QuotaUnit, Record, Stamp, StepConflict, StepError, StepResult, Timestamp,
@@ -17,6 +20,7 @@ pub struct Draft {
     now: Timestamp,
     usage: Usage,
     rows: BTreeMap<Address, Slot>,
+    headroom: Headroom,
 }
 
 #[derive(Debug)]
@@ -34,7 +38,7 @@ impl Slot {
 }
 
 /// A row to store, or with no record, to delete.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Change {
     pub address: Address,
     pub record: Option<Record>,
@@ -90,7 +94,7 @@ impl Attempt {
 
 impl Draft {
     pub fn new(now: Timestamp, usage: Usage) -> Self {
-        Self { now, usage, rows: BTreeMap::new() }
+        Self { now, usage, rows: BTreeMap::new(), headroom: Headroom::UNLIMITED }
     }
 
     /// Adds a stored row and its [`footprint`], or deletes it if it has expired.
@@ -127,10 +131,34 @@ impl Draft {
             usage.add(space, *after);
         }
         self.check_quotas(&attempt.moves, &usage, policy, tenant)?;
+        self.headroom.note(&self.usage, &usage, policy, tenant);
         tenant.used = tenant.used + usage.total() - self.usage.total();
         self.usage = usage;
         self.rows.extend(attempt.rows);
         Ok(Ok(results))
+    }
+
+    /// Adds a row of an export whether it fits or not, and says why it does not.
+    pub fn restore(
+        &mut self,
+        mut row: Restored,
+        policy: &Policy,
+        tenant: &mut Allowance,
+        new_etag: &mut impl FnMut() -> Etag,
+    ) -> Result<Option<(Misfit, Error)>, Error> {
+        row.check(&mut Meter::full())?;
+        if let Err(refusal) = self.apply(&row.write, policy, tenant, new_etag) {
+            let mut unlimited = Allowance { limit: Amount::UNLIMITED, ..*tenant };
+            let forced = self.apply(&row.write, &policy.without_quotas(), &mut unlimited, new_etag);
+            forced.map(drop).map_err(|refusal| refusal.error)?;
+            tenant.used = unlimited.used;
+            row.note(Misfit::Quota, refusal.error.into());
+        }
+        Ok(row.misfit)
+    }
+
+    pub fn headroom(&self) -> &Headroom {
+        &self.headroom
     }
 
     /// The install's usage, and the rows to store.

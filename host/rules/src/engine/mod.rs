@@ -9,6 +9,7 @@
 mod blueprint;
 mod cursor;
 mod draft;
+mod headroom;
 mod index;
 mod listing;
 mod policy;
@@ -18,6 +19,7 @@ mod write;
 
 pub use blueprint::Blueprint;
 pub use draft::{Change, Draft, Refusal, Shortfall, Verdict};
+pub use headroom::{Ceiling, Headroom, RoomNeeded};
 pub use index::Index;
 pub use listing::{Listing, Need, Scan};
 pub use policy::{Misfit, Policy, Restored, Terms};

@@ -2,6 +2,7 @@
 
 mod file;
 mod host;
+mod schemas;
 mod shape;
 
 use std::collections::BTreeMap;
@@ -12,7 +13,7 @@ use serde_json::Value;
 
 pub use host::AllowedHost;
 
-use crate::{Capability, Error, Grants, engine::Blueprint, limits, names, tree};
+use crate::{Capability, Error, Grants, limits, names, tree};
 
 /// An extension's `cubbyhole.toml`, with its schema files read in.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -233,7 +234,7 @@ impl Manifest {
             let message = "the `http` capability needs `allowed_hosts` in an [http] table";
             return Err(Fault::new(&["capabilities"], message));
         }
-        Blueprint::new(self.clone()).check()
+        schemas::check(self)
     }
 
     fn check_counts(&self) -> Result<(), Fault> {

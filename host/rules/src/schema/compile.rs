@@ -1,4 +1,4 @@
-//! Turns a schema's JSON into a [`Graph`], or says what is wrong with it and where.
+//! TenantSemaphore a schema's JSON into a [`Graph`], or says what is wrong with it and where.
 
 use std::{collections::HashMap, ptr, sync::Arc};
 

@@ -7,7 +7,9 @@ use std::{
 };
 
 use cubbyhole_rules::{Error, ErrorCase};
-use cubbyhole_store::{AdminError, AdminErrorCase, Install, Store, internal, turns::Turns};
+use cubbyhole_store::{
+    AdminError, AdminErrorCase, Install, Store, internal, permits::TenantSemaphore,
+};
 use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
@@ -50,7 +52,7 @@ pub(crate) struct CodeCache {
     component_bytes: usize,
     compiled_bytes: usize,
     components: usize,
-    lookups: Turns,
+    lookups: TenantSemaphore,
     state: Mutex<State>,
 }
 
@@ -93,7 +95,7 @@ impl CodeCache {
             compiled_bytes: options.compiled_bytes,
             components: machine::open_files()
                 .map_or(COMPONENTS, |files| COMPONENTS.min(files / 12)),
-            lookups: Turns::new(1),
+            lookups: TenantSemaphore::new(1),
             state: Mutex::default(),
         })
     }
@@ -152,7 +154,7 @@ impl CodeCache {
     }
 
     async fn fetch(self: &Arc<Self>, store: &Store, install: &Install, digest: &str) -> Outcome {
-        let permit = self.lookups.wait(install.tenant_id).await;
+        let permit = self.lookups.acquire(install.tenant_id).await;
         let known = self.state.lock().find(digest);
         if let Some(known) = known {
             drop(permit);

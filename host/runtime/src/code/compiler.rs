@@ -6,7 +6,7 @@ use std::{sync::Arc, thread, time::Instant};
 use cubbyhole_rules::Error;
 use cubbyhole_store::{
     internal,
-    turns::{Turns, permit},
+    permits::{TenantSemaphore, permit},
 };
 use futures::future::BoxFuture;
 use rayon::ThreadPoolBuilder;
@@ -47,7 +47,7 @@ pub(super) struct Compiler {
 
 /// The queue for files of one size class.
 struct Queue {
-    tenants: Turns,
+    tenants: TenantSemaphore,
     running: Arc<Semaphore>,
     threads: usize,
     niceness: i32,
@@ -63,7 +63,7 @@ impl Queue {
     fn new(at_once: usize, most_threads: usize, niceness: i32) -> Self {
         let threads = thread::available_parallelism().map_or(1, usize::from).min(most_threads);
         Self {
-            tenants: Turns::new(1),
+            tenants: TenantSemaphore::new(1),
             running: Arc::new(Semaphore::new(at_once)),
             threads,
             niceness,
@@ -92,7 +92,7 @@ impl Compiler {
     }
 
     pub(super) async fn wait(&self, tenant: Uuid, file_bytes: usize) -> CompilePermit {
-        CompilePermit { _permit: self.queue(file_bytes).tenants.wait(tenant).await, file_bytes }
+        CompilePermit { _permit: self.queue(file_bytes).tenants.acquire(tenant).await, file_bytes }
     }
 
     /// Reads a file and compiles it. The reservation is for the code.

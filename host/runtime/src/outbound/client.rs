@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cubbyhole_store::turns::{Turns, permit};
+use cubbyhole_store::permits::{TenantSemaphore, permit};
 use futures::{StreamExt, stream};
 use http::{Request, Response, Uri};
 use http_body::Body;
@@ -48,7 +48,7 @@ pub(crate) struct Network {
     pub(crate) resolver: Resolver,
     trust: Arc<Trust>,
     sockets: Arc<Semaphore>,
-    tenant_sockets: Turns,
+    tenant_sockets: TenantSemaphore,
 }
 
 /// What a connection holds until it closes.
@@ -67,13 +67,13 @@ impl Network {
             resolver: Resolver::new(),
             trust: Trust::new(roots)?,
             sockets: Arc::new(Semaphore::new(sockets)),
-            tenant_sockets: Turns::new(sockets / 2),
+            tenant_sockets: TenantSemaphore::new(sockets / 2),
         })
     }
 
     /// Waits until the tenant and the runner can both spare a socket.
     pub(crate) async fn socket(&self, tenant: Uuid) -> [OwnedSemaphorePermit; 2] {
-        [self.tenant_sockets.wait(tenant).await, permit(self.sockets.clone()).await]
+        [self.tenant_sockets.acquire(tenant).await, permit(self.sockets.clone()).await]
     }
 
     pub(crate) async fn send(

@@ -1,6 +1,6 @@
 use std::{sync::Arc, time::Instant};
 
-use cubbyhole_store::turns::permit;
+use cubbyhole_store::permits::permit;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout_at,

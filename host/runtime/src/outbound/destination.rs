@@ -6,7 +6,7 @@ use std::{
 };
 
 use cubbyhole_rules::{Capability, text::quoted};
-use cubbyhole_store::{Scope, turns::Turns};
+use cubbyhole_store::{Scope, permits::TenantSemaphore};
 use http::{Method, Uri, uri::Scheme};
 use tokio::task::spawn_blocking;
 use uuid::Uuid;
@@ -100,16 +100,16 @@ impl Destination {
 
 /// Looks up host names, a few at a time for each tenant.
 pub(crate) struct Resolver {
-    lookups: Turns,
+    lookups: TenantSemaphore,
 }
 
 impl Resolver {
     pub(super) fn new() -> Self {
-        Self { lookups: Turns::new(LOOKUPS_PER_TENANT) }
+        Self { lookups: TenantSemaphore::new(LOOKUPS_PER_TENANT) }
     }
 
     async fn resolve(&self, tenant: Uuid, host: &str, port: u16) -> Option<Vec<SocketAddr>> {
-        let (permit, name) = (self.lookups.wait(tenant).await, (host.to_owned(), port));
+        let (permit, name) = (self.lookups.acquire(tenant).await, (host.to_owned(), port));
         let lookup = spawn_blocking(move || {
             let _permit = permit;
             name.to_socket_addrs()

@@ -21,7 +21,7 @@ use std::{
 
 use cubbyhole_store::{
     internal,
-    turns::{Turns, permit},
+    permits::{TenantSemaphore, permit},
 };
 use futures::future::BoxFuture;
 use tokio::{
@@ -84,7 +84,7 @@ pub(crate) struct Scheduler {
     call_time: Duration,
     cores: Arc<Semaphore>,
     /// Keeps one tenant's offloaded calls from filling the queue for `cores`.
-    tenant_cores: Turns,
+    tenant_cores: TenantSemaphore,
     tenants: Shares,
     installs: Shares,
 }
@@ -95,7 +95,7 @@ impl Scheduler {
         Self {
             call_time,
             cores: Arc::new(Semaphore::new(cores)),
-            tenant_cores: Turns::new(cores),
+            tenant_cores: TenantSemaphore::new(cores),
             tenants: Shares::default(),
             installs: Shares::default(),
         }
@@ -146,7 +146,7 @@ impl Scheduler {
         while short_steps_owed > 0 {
             let acquire = async {
                 runnable.0.notified().await;
-                (self.tenant_cores.wait(owner.tenant).await, permit(self.cores.clone()).await)
+                (self.tenant_cores.acquire(owner.tenant).await, permit(self.cores.clone()).await)
             };
             let permits = timeout_at(deadline.into(), acquire).await.ok();
             let permits =

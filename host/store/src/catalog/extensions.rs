@@ -1,3 +1,5 @@
+//! The versions of extensions, and their components.
+
 use std::sync::Arc;
 
 use cubbyhole_rules::{Error, Manifest, Timestamp, Version, engine::Blueprint, names, text};
@@ -7,19 +9,24 @@ use sha2::{Digest, Sha256};
 use tokio::task::{spawn_blocking, yield_now};
 use uuid::Uuid;
 
-use super::{Window, shortcuts::is_from_run};
+use super::Window;
 use crate::{
     AdminError, Store,
-    db::{Conn, DbError, DbResult, Row, params},
+    db::{Conn, DbError, DbResult, params},
     error::internal,
 };
 
 const SELECT: &str = "SELECT name, digest, size, added_at, manifest FROM cubbyhole.extensions";
 const CACHED_RELEASES: usize = 2000;
 const HASHED_AT_ONCE: usize = 256 * 1024;
+/// Starts the build metadata of the versions that `run` adds.
+pub(super) const RUN_TAG: &str = "run.";
 const VERSIONS: u64 = 1000;
 /// Both databases stop at about 1 GB a value.
 const COMPONENT_BYTES: usize = 512 * 1024 * 1024;
+
+/// What [`SELECT`] gives: the name, digest, size, time and manifest.
+type ExtensionRow = (String, Option<String>, u64, Timestamp, Vec<u8>);
 
 /// One version of an extension. It never changes.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -78,8 +85,8 @@ impl Store {
 
         let mut conn = self.lock_catalog().await?;
         let sql = format!("{SELECT} WHERE name = $1 AND version = $2");
-        if let Some(row) = conn.row(&sql, params![&*name, &*version]).await? {
-            let added = extension(&row)?;
+        if let Some(row) = conn.first(&sql, params![&*name, &*version]).await? {
+            let added = extension(row)?;
             if added.digest != digest || added.manifest.to_json() != json {
                 return Err(AdminError::Conflict(format!(
                     "{name}@{version} was already added with other content, and a version never \
@@ -89,7 +96,7 @@ impl Store {
             return Ok(added);
         }
         let sql = "SELECT count(*) FROM cubbyhole.extensions WHERE name = $1";
-        if conn.count(sql, params![&*name]).await? >= VERSIONS {
+        if conn.one::<u64>(sql, params![&*name]).await? >= VERSIONS {
             return Err(
                 Error::Invalid(format!("an extension has {VERSIONS} versions at most")).into()
             );
@@ -115,7 +122,7 @@ impl Store {
             "{SELECT} WHERE name IN (
                  SELECT DISTINCT name FROM cubbyhole.extensions WHERE name > $1 ORDER BY name LIMIT $2)"
         );
-        let rows = self.db().conn().await?.rows(&sql, params![after, limit]).await?;
+        let rows = self.db().conn().await?.all(&sql, params![after, limit]).await?;
         let mut all = parse_all(rows).await?;
         all.sort_by(|a, b| (&a.name, &a.version).cmp(&(&b.name, &b.version)));
         Ok(all)
@@ -130,7 +137,7 @@ impl Store {
     ) -> Result<Extension, AdminError> {
         let mut conn = self.db().conn().await?;
         let id = resolve(&mut conn, name, version).await?;
-        let rows = conn.rows(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
+        let rows = conn.all(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
         drop(conn);
         parse_all(rows).await?.pop().ok_or_else(|| no_extension(name))
     }
@@ -154,7 +161,7 @@ impl Store {
         let mut conn = self.db().conn().await?.with_timeout(self.db().patience());
         conn.snapshot().await?;
         let sql = "SELECT bytes FROM cubbyhole.components WHERE digest = $1";
-        Ok(conn.row(sql, params![digest]).await?.ok_or_else(missing)?.get(0)?)
+        conn.first(sql, params![digest]).await?.ok_or_else(missing)
     }
 
     pub(crate) async fn release(&self, conn: &mut Conn, id: Uuid) -> DbResult<Arc<Release>> {
@@ -162,10 +169,10 @@ impl Store {
         if let Some(release) = cache.lock().get(&id) {
             return Ok(release.clone());
         }
-        let row = conn.row(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
+        let row = conn.first(&format!("{SELECT} WHERE extension_id = $1"), params![id]).await?;
         let row = row.ok_or_else(|| DbError::declined("the extension was removed meanwhile"))?;
         let read = spawn_blocking(move || {
-            extension(&row).map(|it| (Arc::new(Blueprint::new(it.manifest)), it.digest))
+            extension(row).map(|it| (Arc::new(Blueprint::new(it.manifest)), it.digest))
         });
         let (blueprint, digest) = read.await.map_err(DbError::fault)??;
         let mut cache = cache.lock();
@@ -187,14 +194,19 @@ pub(super) async fn digest_of(component: &[u8]) -> String {
 }
 
 /// Each row has a manifest of up to a mebibyte.
-async fn parse_all(rows: Vec<Row>) -> DbResult<Vec<Extension>> {
-    spawn_blocking(move || rows.iter().map(extension).collect()).await.map_err(DbError::fault)?
+async fn parse_all(rows: Vec<ExtensionRow>) -> DbResult<Vec<Extension>> {
+    spawn_blocking(move || rows.into_iter().map(extension).collect())
+        .await
+        .map_err(DbError::fault)?
 }
 
-fn extension(row: &Row) -> DbResult<Extension> {
-    let manifest: Manifest = serde_json::from_slice(row.get(4)?)?;
-    let (name, digest, size, added_at) = (row.get(0)?, row.get(1)?, row.count(2)?, row.time(3)?);
+fn extension((name, digest, size, added_at, manifest): ExtensionRow) -> DbResult<Extension> {
+    let manifest: Manifest = serde_json::from_slice(&manifest)?;
     Ok(Extension { name, version: manifest.version.clone(), manifest, digest, size, added_at })
+}
+
+pub(super) fn is_from_run(version: &Version) -> bool {
+    version.build.starts_with(RUN_TAG)
 }
 
 fn no_extension(name: &str) -> AdminError {
@@ -210,8 +222,8 @@ pub(super) async fn versions(
     let sql =
         "SELECT version, extension_id FROM cubbyhole.extensions WHERE name = $1 ORDER BY added_at";
     let mut versions = Vec::new();
-    for row in conn.rows(sql, params![name]).await? {
-        versions.push((row.get::<&str>(0)?.parse().map_err(DbError::fault)?, row.get(1)?));
+    for (version, id) in conn.all::<(String, Uuid)>(sql, params![name]).await? {
+        versions.push((version.parse().map_err(DbError::fault)?, id));
     }
     if versions.is_empty() { Err(no_extension(name)) } else { Ok(versions) }
 }
@@ -238,8 +250,8 @@ pub(super) async fn resolve(
 /// catalog's lock.
 pub(super) async fn delete(conn: &mut Conn, id: Uuid) -> DbResult<()> {
     let sql = "DELETE FROM cubbyhole.extensions WHERE extension_id = $1 RETURNING digest";
-    let Some(row) = conn.row(sql, params![id]).await? else { return Ok(()) };
+    let Some(digest) = conn.first::<Option<String>>(sql, params![id]).await? else { return Ok(()) };
     let sql = "DELETE FROM cubbyhole.components WHERE digest = $1
                AND NOT EXISTS (SELECT 1 FROM cubbyhole.extensions WHERE digest = $1)";
-    conn.execute(sql, params![row.get::<Option<&str>>(0)?]).await
+    conn.execute(sql, params![digest]).await
 }

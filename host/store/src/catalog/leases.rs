@@ -21,7 +21,7 @@ impl Store {
         let sql = "INSERT INTO cubbyhole.leases AS lease VALUES ($1, $2, $3)
                    ON CONFLICT (name) DO UPDATE SET holder = $2, expires_at = $3
                    WHERE lease.holder = $2 OR lease.expires_at <= $4 RETURNING name";
-        let is_held = conn.row(sql, params![name, holder, until, now]).await?.is_some();
+        let is_held = conn.any(sql, params![name, holder, until, now]).await?;
         conn.commit().await?;
         Ok(is_held)
     }

@@ -1,14 +1,16 @@
 //! Tenants, extensions, installs and tokens: what the operator manages.
 //!
-//! A change takes the catalog's lock if it touches extensions or names, and then each tenant's.
+//! A change that touches extensions, or adds or removes names, holds the catalog's lock. No
+//! caller's read or write ever waits for that lock.
 
+mod configure;
 mod extensions;
+mod hosts;
+mod implicit;
 mod install;
 mod installs;
 mod leases;
-pub(crate) mod ledger;
 mod removal;
-mod shortcuts;
 mod tenants;
 mod tokens;
 mod upgrade;
@@ -21,8 +23,7 @@ use uuid::Uuid;
 
 pub use extensions::Extension;
 pub(crate) use extensions::Release;
-pub use install::{Install, InstallConfig, InstallState, Origin};
-pub(crate) use install::{InstallRow, no_install};
+pub use install::Install;
 pub use installs::{InstallFilter, InstallOptions};
 pub use removal::Removal;
 pub use tenants::{Tenant, Totals};
@@ -31,8 +32,9 @@ pub use upgrade::UpgradeOptions;
 
 use crate::{
     Store,
+    commit::{Attempts, Commit},
     db::{Conn, DbResult},
-    recent::Recent,
+    ttl_cache::TtlCache,
 };
 
 /// "cubbyCAT" in ASCII.
@@ -43,8 +45,8 @@ const WINDOW_ITEMS: u32 = 1000;
 pub(crate) struct Caches {
     /// A release never changes, so these need no expiry.
     releases: Mutex<HashMap<Uuid, Arc<Release>>>,
-    tokens: Recent<Uuid, Option<tokens::Credential>>,
-    hosts: Recent<String, Option<Uuid>>,
+    tokens: TtlCache<Uuid, Option<tokens::Credential>>,
+    hosts: TtlCache<String, Option<Uuid>>,
 }
 
 /// One page of a list in the catalog.
@@ -80,8 +82,24 @@ impl Window {
 
 impl Store {
     async fn lock_catalog(&self) -> DbResult<Conn> {
-        let mut conn = self.db().patient_transaction().await?;
-        conn.advisory_lock(CATALOG_LOCK).await?;
-        Ok(conn)
+        self.catalog_attempts().begin().await
+    }
+
+    fn catalog_attempts(&self) -> Attempts {
+        Attempts::new(self.db()).patient().holding(CATALOG_LOCK)
+    }
+
+    /// Sends a commit that raises an install's generation, and says whether it was stored.
+    pub(crate) async fn commit_generation(
+        &self,
+        attempts: &mut Attempts,
+        conn: Conn,
+        commit: Commit,
+        install: Uuid,
+    ) -> DbResult<bool> {
+        let stored = attempts.commit(conn, commit).await;
+        // Also after an error, since a commit that got no answer may have been stored.
+        self.0.installs.invalidate(install);
+        stored
     }
 }

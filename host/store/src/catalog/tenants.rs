@@ -1,19 +1,18 @@
+//! Making, finding and limiting tenants.
+
 use std::collections::HashMap;
 
 use cubbyhole_rules::{Allowance, Error, Quota, Timestamp, names, text};
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{
-    Window,
-    ledger::{self, TENANT_BOOKS, TenantBooks},
-};
+use super::Window;
 use crate::{
     AdminError, Store,
-    db::{Conn, DbResult, Param, Row, params},
+    commit::{self, Attempts, Change, Commit},
+    db::{Conn, DbResult, Param, params},
+    tables::TenantRow,
 };
-
-const SELECT: &str = "SELECT tenant_id, name, created_at FROM cubbyhole.tenants";
 
 /// A customer of the platform, who owns installs.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -61,14 +60,11 @@ impl Store {
         let created_at = conn.now().await?;
         let sql = "INSERT INTO cubbyhole.tenants VALUES ($1, $2, $3)
                    ON CONFLICT (name) DO NOTHING RETURNING name";
-        if conn.row(sql, params![id, name, created_at]).await?.is_none() {
+        if !conn.any(sql, params![id, name, created_at]).await? {
             return Err(AdminError::Conflict(format!("the tenant `{name}` already exists")));
         }
-        let sql = "INSERT INTO cubbyhole.tenant_usage (tenant_id, version, used_keys, used_bytes)
-                   VALUES ($1, 0, 0, 0)";
-        conn.execute(sql, params![id]).await?;
-        conn.commit().await?;
-        let usage = TenantBooks::default().allowance();
+        commit::create_tenant(&mut conn, id).await?;
+        let usage = TenantRow::default().allowance();
         Ok(Tenant { id, name: name.to_owned(), created_at, quota: Quota::default(), usage })
     }
 
@@ -91,28 +87,30 @@ impl Store {
             Err(_) => return Err(no_tenant(name_or_id)),
         };
         let mut conn = self.db().conn().await?;
-        let rows = conn.rows(&format!("{SELECT} WHERE {column} = $1"), &[wanted]).await?;
-        with_books(&mut conn, &rows).await?.pop().ok_or_else(|| no_tenant(name_or_id))
+        select(&mut conn, &format!("{column} = $1"), &[wanted])
+            .await?
+            .pop()
+            .ok_or_else(|| no_tenant(name_or_id))
     }
 
     /// Lists tenants by name.
     pub async fn tenants(&self, window: &Window) -> Result<Vec<Tenant>, AdminError> {
         let (after, limit) = window.checked()?;
         let mut conn = self.db().conn().await?;
-        let sql = format!("{SELECT} WHERE name > $1 ORDER BY name LIMIT $2");
-        let rows = conn.rows(&sql, params![after, limit]).await?;
-        Ok(with_books(&mut conn, &rows).await?)
+        Ok(select(&mut conn, "name > $1 ORDER BY name LIMIT $2", params![after, limit]).await?)
     }
 
     /// Replaces a tenant's quotas. What it already holds stays.
     pub async fn set_tenant_quota(&self, tenant: Uuid, quota: Quota) -> Result<Tenant, AdminError> {
-        let mut conn = self.db().transaction().await?;
-        lock_live_tenant(&mut conn, tenant).await?;
-        let sql =
-            "UPDATE cubbyhole.tenant_usage SET max_keys = $2, max_bytes = $3 WHERE tenant_id = $1";
-        conn.execute(sql, params![tenant, quota.max_keys, quota.max_bytes]).await?;
-        conn.commit().await?;
-        drop(conn);
+        let mut attempts = Attempts::new(self.db());
+        loop {
+            let mut conn = attempts.begin().await?;
+            let mut commit = on_live_tenant(&mut conn, tenant).await?;
+            commit.changes.push(Change::SetTenantQuota(quota));
+            if attempts.commit(conn, commit).await? {
+                break;
+            }
+        }
         self.tenant(&tenant.to_string()).await
     }
 
@@ -120,15 +118,12 @@ impl Store {
     pub async fn totals(&self) -> Result<Totals, AdminError> {
         let mut conn = self.db().conn().await?;
         let sql = "SELECT count(*) FROM cubbyhole.installs WHERE name IS NOT NULL";
-        let mut totals =
-            Totals { installs: conn.count(sql, params![]).await?, ..Totals::default() };
-        let sql = "SELECT count(*), CAST(sum(used_keys) AS bigint), CAST(sum(used_bytes) AS bigint)
+        let installs = conn.one(sql, params![]).await?;
+        let sql = "SELECT count(*), CAST(coalesce(sum(used_keys), 0) AS bigint),
+                       CAST(coalesce(sum(used_bytes), 0) AS bigint)
                    FROM cubbyhole.tenant_usage WHERE removed_at IS NULL";
-        if let Some(row) = conn.row(sql, params![]).await? {
-            (totals.tenants, totals.keys, totals.bytes) =
-                (row.count(0)?, row.count(1)?, row.count(2)?);
-        }
-        Ok(totals)
+        let (tenants, keys, bytes) = conn.one(sql, params![]).await?;
+        Ok(Totals { tenants, installs, keys, bytes })
     }
 }
 
@@ -136,29 +131,31 @@ pub(super) fn no_tenant(name: &str) -> AdminError {
     AdminError::NotFound(format!("there is no tenant {}", text::quoted(name)))
 }
 
-pub(super) async fn lock_live_tenant(
-    conn: &mut Conn,
-    tenant: Uuid,
-) -> Result<TenantBooks, AdminError> {
-    let books = ledger::lock_tenant(conn, tenant).await?;
-    books.filter(|books| !books.is_removed).ok_or_else(|| no_tenant(&tenant.to_string()))
+/// A commit that rests on the tenant's not being removed, or an error if it is.
+pub(super) async fn on_live_tenant(conn: &mut Conn, tenant: Uuid) -> Result<Commit, AdminError> {
+    if TenantRow::find(conn, tenant).await?.is_none_or(|row| row.is_removed) {
+        return Err(no_tenant(&tenant.to_string()));
+    }
+    let mut commit = Commit::new(tenant);
+    commit.checks.needs_live_tenant = true;
+    Ok(commit)
 }
 
-/// A second statement, since Citus keeps the two tables on different servers.
-async fn with_books(conn: &mut Conn, tenants: &[Row]) -> DbResult<Vec<Tenant>> {
-    let ids = tenants.iter().map(|row| row.get::<Uuid>(0)).collect::<DbResult<Param<'_>>>()?;
+/// The tenants that `condition` picks. It takes two statements, since Citus keeps their names and
+/// their usage on different servers.
+async fn select(conn: &mut Conn, condition: &str, params: &[Param<'_>]) -> DbResult<Vec<Tenant>> {
+    let sql =
+        format!("SELECT tenant_id, name, created_at FROM cubbyhole.tenants WHERE {condition}");
+    let named: Vec<(Uuid, String, Timestamp)> = conn.all(&sql, params).await?;
     let sql = format!(
-        "SELECT {TENANT_BOOKS}, tenant_id FROM cubbyhole.tenant_usage WHERE tenant_id IN_LIST($1)"
+        "SELECT t.tenant_id, {} FROM cubbyhole.tenant_usage t WHERE t.tenant_id IN_LIST($1)",
+        TenantRow::COLUMNS
     );
-    let mut all_books: HashMap<Uuid, TenantBooks> = HashMap::new();
-    for row in conn.rows(&sql, &[ids]).await? {
-        all_books.insert(row.get(5)?, TenantBooks::read(&row)?);
-    }
-    let tenant = |row: &Row| {
-        let id = row.get(0)?;
-        let books = all_books.get(&id).copied().unwrap_or_default();
-        let (name, created_at) = (row.get(1)?, row.time(2)?);
-        Ok(Tenant { id, name, created_at, quota: books.quota, usage: books.allowance() })
+    let ids = named.iter().map(|(id, ..)| *id).collect();
+    let rows: HashMap<Uuid, TenantRow> = conn.all(&sql, &[ids]).await?.into_iter().collect();
+    let tenant = |(id, name, created_at)| {
+        let row = rows.get(&id).copied().unwrap_or_default();
+        Tenant { id, name, created_at, quota: row.quota, usage: row.allowance() }
     };
-    tenants.iter().map(tenant).collect()
+    Ok(named.into_iter().map(tenant).collect())
 }

@@ -9,14 +9,14 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use uuid::Uuid;
 
-use super::{InstallRow, Window, tenants::lock_live_tenant};
+use super::{Window, tenants::on_live_tenant};
 use crate::{
     AdminError, Store,
-    db::{DbResult, Row, params},
+    commit::{Attempts, Commit},
+    db::{Columns, DbResult, FromRow, params},
+    tables::InstallRow,
 };
 
-const SELECT: &str =
-    "SELECT tenant_id, install_id, hash, token_id, label, created_at FROM cubbyhole.tokens";
 const PREFIX: &str = "cub_";
 const LABEL_CHARS: usize = 200;
 
@@ -66,24 +66,34 @@ impl Store {
                 format!("a token's label is one line of {LABEL_CHARS} characters at most");
             return Err(Error::Invalid(message).into());
         }
-        let mut conn = self.db().transaction().await?;
-        // The lock keeps a token from outliving an owner that is being removed.
-        let (tenant, install) = match scope {
-            TokenScope::Operator => (None, None),
-            TokenScope::Tenant(id) => {
-                lock_live_tenant(&mut conn, id).await.map(|_| (Some(id), None))?
-            }
-            TokenScope::Install(id) => {
-                (Some(InstallRow::lock(&mut conn, id).await?.0.place.tenant), Some(id))
-            }
-        };
-        let (id, created_at) = (Uuid::now_v7(), conn.now().await?);
+        let id = Uuid::now_v7();
         let secret = format!("{PREFIX}{}_{}", id.simple(), hex::encode(rand::random::<[u8; 32]>()));
         let hash = Sha256::digest(&secret);
-        let sql = "INSERT INTO cubbyhole.tokens VALUES ($1, $2, $3, $4, $5, $6)";
-        conn.execute(sql, params![id, tenant, install, &hash[..], label, created_at]).await?;
-        conn.commit().await?;
-        Ok((Token { id, scope, label: label.to_owned(), created_at }, secret.into()))
+        let mut attempts = Attempts::new(self.db());
+        loop {
+            let mut conn = attempts.begin().await?;
+            // The commit changes nothing else. It keeps a token from outliving a removed owner.
+            let (tenant, install, on_owner) = match scope {
+                TokenScope::Operator => (None, None, None),
+                TokenScope::Tenant(id) => {
+                    (Some(id), None, Some(on_live_tenant(&mut conn, id).await?))
+                }
+                TokenScope::Install(id) => {
+                    let row = InstallRow::get(&mut conn, id).await?;
+                    (Some(row.place.tenant), Some(id), Some(Commit::on(&row)))
+                }
+            };
+            let created_at = conn.now().await?;
+            let sql = "INSERT INTO cubbyhole.tokens VALUES ($1, $2, $3, $4, $5, $6)";
+            conn.begin().await?;
+            conn.execute(sql, params![id, tenant, install, &hash[..], label, created_at]).await?;
+            if attempts.commit_all(conn, on_owner.as_slice()).await?.is_some() {
+                return Ok((
+                    Token { id, scope, label: label.to_owned(), created_at },
+                    secret.into(),
+                ));
+            }
+        }
     }
 
     /// Lists tokens, oldest first. [`Window::after`] is an ID.
@@ -91,24 +101,18 @@ impl Store {
         let (after, limit) = window.checked()?;
         let after = if after.is_empty() { Ok(Uuid::nil()) } else { after.parse() };
         let after = after.map_err(|_| Error::invalid("the cursor is not a token's ID"))?;
-        let sql = format!("{SELECT} WHERE token_id > $1 ORDER BY token_id LIMIT $2");
-        let rows = self.db().conn().await?.rows(&sql, params![after, limit]).await?;
-        let token = |row: &Row| {
-            Ok(Token {
-                id: row.get(3)?,
-                scope: scope(row)?,
-                label: row.get(4)?,
-                created_at: row.time(5)?,
-            })
-        };
-        Ok(rows.iter().map(token).collect::<DbResult<_>>()?)
+        let sql = "SELECT token_id, tenant_id, install_id, label, created_at FROM cubbyhole.tokens
+                   WHERE token_id > $1 ORDER BY token_id LIMIT $2";
+        let rows = self.db().conn().await?.all(sql, params![after, limit]).await?;
+        let token = |(id, scope, label, created_at)| Token { id, scope, label, created_at };
+        Ok(rows.into_iter().map(token).collect())
     }
 
     /// Revokes a token: here at once, and on other runners within a second.
     pub async fn revoke_token(&self, id: Uuid) -> Result<(), AdminError> {
         let mut conn = self.db().transaction().await?;
         let sql = "DELETE FROM cubbyhole.tokens WHERE token_id = $1 RETURNING token_id";
-        if conn.row(sql, params![id]).await?.is_none() {
+        if !conn.any(sql, params![id]).await? {
             return Err(AdminError::NotFound(format!("there is no token {id}")));
         }
         let committed = conn.commit().await;
@@ -130,28 +134,25 @@ impl Store {
 
     async fn read_credential(&self, id: Uuid) -> DbResult<Option<Credential>> {
         let asked_at = Instant::now();
-        let row = self
-            .db()
-            .conn()
-            .await?
-            .row(&format!("{SELECT} WHERE token_id = $1"), params![id])
-            .await?;
-        let credential = match row {
-            Some(row) => {
-                let scope = scope(&row)?;
-                row.get::<&[u8]>(2)?.try_into().ok().map(|hash| Credential { scope, hash })
-            }
-            None => None,
-        };
+        let sql = "SELECT tenant_id, install_id, hash FROM cubbyhole.tokens WHERE token_id = $1";
+        let row: Option<(TokenScope, Vec<u8>)> =
+            self.db().conn().await?.first(sql, params![id]).await?;
+        let credential =
+            row.and_then(|(scope, hash)| Some(Credential { scope, hash: hash.try_into().ok()? }));
         self.0.catalog.tokens.put(id, credential.clone(), asked_at);
         Ok(credential)
     }
 }
 
-fn scope(row: &Row) -> DbResult<TokenScope> {
-    Ok(match (row.get(0)?, row.get(1)?) {
-        (_, Some(install)) => TokenScope::Install(install),
-        (Some(tenant), None) => TokenScope::Tenant(tenant),
-        (None, None) => TokenScope::Operator,
-    })
+/// From `tenant_id` and `install_id`.
+impl FromRow for TokenScope {
+    const WIDTH: usize = 2;
+
+    fn from_row(columns: &mut Columns<'_>) -> DbResult<Self> {
+        Ok(match columns.take()? {
+            (_, Some(install)) => Self::Install(install),
+            (Some(tenant), None) => Self::Tenant(tenant),
+            (None, None) => Self::Operator,
+        })
+    }
 }

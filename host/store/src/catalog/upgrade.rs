@@ -3,19 +3,25 @@
 use std::sync::Arc;
 
 use cubbyhole_rules::{
-    Amount, Capability, Error, Grants, Manifest, Record, Version,
-    engine::{Change, Index, Scan, Space, SpaceKind},
+    Capability, Error, Grants, Manifest, Record, Version,
+    engine::{self, Index, Scan, Space, SpaceKind},
 };
 use tokio::task::spawn_blocking;
 use uuid::Uuid;
 
-use super::{Install, InstallRow, Release, extensions, installs::check_grants, ledger};
+use super::{
+    Install, Release,
+    configure::{check_grants, configuration_lock},
+    extensions,
+};
 use crate::{
     AdminError, Store,
+    commit::{Attempts, Change, Commit, RowCheck, TenantVersion},
     db::Conn,
     error::internal,
-    rows,
-    sweep::{self, Job},
+    staging::Staging,
+    tables::{InstallRow, InstallView, Maintenance, expired, records},
+    ttl_cache::after_stale_reads,
 };
 
 const OBJECTS_AT_ONCE: usize = 250;
@@ -36,10 +42,9 @@ pub struct UpgradeOptions {
     pub drop_data: bool,
 }
 
-/// An upgrade that the operator has agreed to, on a locked row.
+/// An upgrade that the operator has agreed to, and the install as it was read.
 struct Plan {
-    conn: Conn,
-    row: InstallRow,
+    read: InstallView,
     grants: Grants,
     to: Arc<Release>,
     new_indexes: Vec<Index>,
@@ -54,43 +59,64 @@ impl Store {
         install: Uuid,
         options: UpgradeOptions,
     ) -> Result<Install, AdminError> {
-        let plan = self.plan(install, &options).await?;
-        if plan.new_indexes.is_empty() && plan.row.cleanup_at.is_none() {
-            return self.switch(plan).await;
-        }
+        let mut attempts = self.upgrade_attempts(install);
+        let plan = loop {
+            let mut conn = attempts.begin().await?;
+            let plan = self.plan(&mut conn, install, &options).await?;
+            if !plan.new_indexes.is_empty() || plan.read.install.cleanup_at.is_some() {
+                break plan;
+            }
+            if let Some(upgraded) = self.switch(&mut attempts, conn, plan).await? {
+                return Ok(upgraded);
+            }
+        };
         // A newer version may be added while indexes fill.
         let options =
             UpgradeOptions { version: Some(plan.to.manifest().version.clone()), ..options };
-        let (from, indexes) = (plan.row.release, plan.new_indexes.clone());
-        drop(plan);
-
-        let job = Job::begin(self, install, Some((from, indexes.clone()))).await?;
+        let indexes = plan.new_indexes;
+        let staging =
+            Staging::begin(self, install, Some((plan.read.install.release, indexes.clone())))
+                .await?;
         let upgrade = async {
             for index in &indexes {
-                fill(&job, index).await?;
+                self.fill(&staging, index).await?;
             }
-            let mut plan = self.plan(install, &options).await?;
-            job.check(&plan.row)?;
-            if plan.new_indexes != indexes {
-                return Err(AdminError::Conflict(
-                    "the extension changed during the upgrade".into(),
-                ));
+            let mut attempts = self.upgrade_attempts(install);
+            loop {
+                let mut conn = attempts.begin().await?;
+                let plan = self.plan(&mut conn, install, &options).await?;
+                staging.check(&plan.read.install)?;
+                if plan.new_indexes != indexes {
+                    return Err(AdminError::Conflict(
+                        "the extension changed during the upgrade".into(),
+                    ));
+                }
+                if let Some(upgraded) = self.switch(&mut attempts, conn, plan).await? {
+                    return Ok(upgraded);
+                }
             }
-            plan.row.upkeep = Default::default();
-            self.switch(plan).await
         };
         let upgraded = upgrade.await;
-        job.conclude(upgraded).await
+        staging.conclude(upgraded).await
     }
 
-    async fn plan(&self, install: Uuid, options: &UpgradeOptions) -> Result<Plan, AdminError> {
-        let mut conn = self.lock_catalog().await?;
-        let (row, _) = InstallRow::lock(&mut conn, install).await?;
-        let from = self.release(&mut conn, row.release).await?;
-        let to =
-            extensions::resolve(&mut conn, &from.manifest().full_name(), options.version.as_ref())
-                .await?;
-        let mut to = self.release(&mut conn, to).await?;
+    fn upgrade_attempts(&self, install: Uuid) -> Attempts {
+        self.catalog_attempts().holding(configuration_lock(install))
+    }
+
+    async fn plan(
+        &self,
+        conn: &mut Conn,
+        install: Uuid,
+        options: &UpgradeOptions,
+    ) -> Result<Plan, AdminError> {
+        let tenant = InstallRow::get(conn, install).await?.place.tenant;
+        let read = InstallView::get(conn, tenant, install).await?;
+        let row = &read.install;
+        let from = self.release(conn, row.release).await?;
+        let to = extensions::resolve(conn, &from.manifest().full_name(), options.version.as_ref())
+            .await?;
+        let mut to = self.release(conn, to).await?;
         // An install on a pre-release can be ahead of the latest version.
         let is_older = to.manifest().version.cmp_precedence(&from.manifest().version).is_lt();
         if is_older && options.version.is_none() {
@@ -104,8 +130,7 @@ impl Store {
         let mut dropped: Vec<Space> =
             row.usage.spaces().filter(|s| !policy.keeps(s)).cloned().collect();
         if !options.drop_data && !dropped.is_empty() {
-            let now = conn.now().await?;
-            let live = ledger::live_usage(&mut conn, row.place, now).await?;
+            let live = expired::live_usage(conn, row.place, read.now).await?;
             asks.extend(live.spaces().filter(|space| dropped.contains(space)).map(|space| {
                 let keys = live.of(space).keys;
                 match space.kind() {
@@ -126,27 +151,74 @@ impl Store {
         let (before, after) = (from.blueprint.indexes(), to.blueprint.indexes());
         dropped.extend(before.iter().filter(|index| !after.contains(index)).map(Index::space));
         let new_indexes = after.into_iter().filter(|index| !before.contains(index)).collect();
-        Ok(Plan { conn, row, grants, to, new_indexes, dropped })
+        Ok(Plan { read, grants, to, new_indexes, dropped })
     }
 
-    async fn switch(&self, plan: Plan) -> Result<Install, AdminError> {
-        let Plan { mut conn, mut row, grants, to, dropped, .. } = plan;
-        let place = row.place;
-        let freed: Amount =
-            dropped.iter().map(|space| row.usage.subtract(space, row.usage.of(space))).sum();
-        ledger::free_tenant_usage(&mut conn, place.tenant, freed).await?;
+    /// Commits the new version. It gives nothing if that was refused.
+    async fn switch(
+        &self,
+        attempts: &mut Attempts,
+        mut conn: Conn,
+        plan: Plan,
+    ) -> Result<Option<Install>, AdminError> {
+        let Plan { read: InstallView { install: read, tenant, .. }, grants, to, dropped, .. } =
+            plan;
+        let mut row = InstallRow {
+            generation: read.generation + 1,
+            release: to.id,
+            cleanup_at: None,
+            ..read.clone()
+        };
+        for space in &dropped {
+            row.usage.subtract(space, row.usage.of(space));
+        }
         let policy = row.policy(&to).for_operator();
         row.config.namespace_quotas.retain(|name, _| policy.open(name).is_ok());
-        (row.config.grants, row.release) = (grants, to.id);
-        let has_leftovers = !dropped.is_empty();
-        row.cleanup_at =
-            if has_leftovers { Some(sweep::after_stale_reads(&mut conn).await?) } else { None };
-        row.upkeep.dropped = dropped;
-        let upgraded = self.commit_install(conn, row).await?;
-        if has_leftovers {
-            self.clean_up_or_leave(place).await;
+        row.config.grants = grants;
+        if !dropped.is_empty() {
+            row.cleanup_at = Some(after_stale_reads(conn.now().await?));
         }
-        Ok(upgraded)
+        row.maintenance = Maintenance { dropped, ..Maintenance::default() };
+
+        let mut commit = Commit::new(read.place.tenant);
+        commit.replace_install_and_usage(&read, &row);
+        if row.usage != read.usage {
+            // The plan may have found that the dropped rows had all expired.
+            commit.checks.tenant_version = TenantVersion::Required(tenant.version);
+        }
+        if !self.commit_generation(attempts, conn, commit, row.place.install).await? {
+            return Ok(None);
+        }
+        if row.cleanup_at.is_some() {
+            self.clean_up_or_leave(row.place).await;
+        }
+        Ok(Some(row.describe(&to)))
+    }
+
+    /// Writes keep the index from the start of the staging on, so one pass in batches completes it.
+    async fn fill(&self, staging: &Staging, index: &Index) -> Result<(), AdminError> {
+        let mut scan = Scan::all(Space::objects(&index.object_type), OBJECTS_AT_ONCE);
+        let mut attempts = Attempts::new(self.db());
+        loop {
+            let mut conn = attempts.begin().await?;
+            let view = staging.read(&mut conn).await?;
+            let (place, mut commit) = (view.install.place, staging.step(&view));
+            let objects = records::scan(&mut conn, place, &scan).await?;
+            let resume_after = objects.get(OBJECTS_AT_ONCE - 1).map(|(id, _)| id.clone());
+            commit.checks.rows.extend(objects.iter().map(|(id, object)| RowCheck {
+                place,
+                address: scan.space.at(id),
+                etag: Some(object.stamp.etag),
+            }));
+            let index = index.clone();
+            let entries =
+                spawn_blocking(move || entries(&index, &objects)).await.map_err(internal)??;
+            commit.changes.push(Change::Records(place, entries));
+            if attempts.commit(conn, commit).await? {
+                let Some(id) = resume_after else { return Ok(()) };
+                scan.resume_after(&id);
+            }
+        }
     }
 }
 
@@ -176,32 +248,15 @@ fn grants_after(
     (grants, asks)
 }
 
-/// Writes keep the index from the job's start on, so one pass in batches completes it.
-async fn fill(job: &Job, index: &Index) -> Result<(), AdminError> {
-    let mut scan = Scan::all(Space::objects(&index.object_type), OBJECTS_AT_ONCE);
-    loop {
-        let (mut conn, row, _) = job.step().await?;
-        let objects = rows::scan(&mut conn, row.place, &scan).await?;
-        let resume_after = objects.get(OBJECTS_AT_ONCE - 1).map(|(id, _)| id.clone());
-        let index = index.clone();
-        let entries =
-            spawn_blocking(move || entries(&index, &objects)).await.map_err(internal)??;
-        rows::store(&mut conn, row.place, &entries).await?;
-        conn.commit().await?;
-        match resume_after {
-            Some(id) => scan.resume_after(&id),
-            None => return Ok(()),
-        }
-    }
-}
-
-fn entries(index: &Index, objects: &[(String, Record)]) -> Result<Vec<Change>, Error> {
+fn entries(index: &Index, objects: &[(String, Record)]) -> Result<Vec<engine::Change>, Error> {
     let mut entries = Vec::with_capacity(objects.len());
     for (id, object) in objects {
         let entry = index.entry(id, &object.value).map_err(|cause| {
             Error::Invalid(format!("the {} {id} cannot be indexed: {cause}", index.object_type))
         })?;
-        entries.extend(entry.map(|address| Change { address, record: Some(Record::default()) }));
+        entries.extend(
+            entry.map(|address| engine::Change { address, record: Some(Record::default()) }),
+        );
     }
     Ok(entries)
 }

@@ -1,138 +1,71 @@
-//! Writes that wait together become one transaction, each with its own outcome, acknowledged
-//! after the commit. A group runs in a task of its own, so a caller who leaves cancels nothing.
+//! The one way in which tenants' data changes.
+//!
+//! A writer reads what it needs, with no lock, and makes a [`Commit`]: the [`Checks`] that say what
+//! it read, and the [`Change`]s that follow from that. This module takes the tenant's lock,
+//! compares, and stores every change or none. On Postgres that is one round trip. If the commit is
+//! refused, the writer reads again and makes another, which [`Attempts`] sees through.
+//!
+//! SQLite has no round trips and one writer at a time. So there an attempt takes the lock before it
+//! reads, and its checks cannot fail.
+//!
+//! Nothing here decides what a write does. The rules have done that, and the SQL only compares.
 
-mod batch;
-mod checkpoint;
-mod job;
-mod locked;
-mod optimistic;
+mod attempts;
+mod changes;
+mod checks;
+mod reservation;
+mod send;
+mod trial;
 
-use std::{sync::Arc, time::Instant};
-
-use cubbyhole_rules::{Amount, Error, engine::Write};
-use tokio_util::task::TaskTracker;
+use cubbyhole_rules::engine::Usage;
 use uuid::Uuid;
 
-pub(crate) use job::{Author, Failure, Outcome};
+pub(crate) use attempts::Attempts;
+pub(crate) use changes::{Change, KeyRange, create_tenant};
+pub(crate) use checks::{Checks, InstallCheck, RowCheck, TenantVersion, UsageCheck};
+pub(crate) use trial::trial_write;
 
-use crate::{
-    Observer,
-    db::{COMMIT_LANES, Db, Dialect},
-    queue::{self, FairQueue, Shape, StartLane},
-};
-use batch::Batch;
-use checkpoint::Checkpoints;
-use job::{Job, Ticket};
+use crate::tables::InstallRow;
 
-pub(crate) struct Writer {
-    db: Db,
-    queue: FairQueue<Job>,
-    tasks: TaskTracker,
-    checkpoints: Checkpoints,
-    observer: Option<Arc<dyn Observer>>,
-}
-
-/// A tenant's turn. Its next writes wait until this is dropped, so a runner never races itself.
-struct Turn {
-    writer: Arc<Writer>,
+/// Changes to one tenant's data, and what must still be so for them to be right.
+#[derive(Debug)]
+pub(crate) struct Commit {
     tenant: Uuid,
+    pub(crate) checks: Checks,
+    pub(crate) changes: Vec<Change>,
 }
 
-impl Drop for Turn {
-    fn drop(&mut self) {
-        self.writer.start(self.writer.queue.release(self.tenant));
-    }
-}
-
-impl Writer {
-    pub(crate) fn new(db: Db, observer: Option<Arc<dyn Observer>>) -> Arc<Self> {
-        let lanes = if db.dialect() == Dialect::Sqlite { 1 } else { COMMIT_LANES };
-        let queue = FairQueue::new(Shape {
-            lanes,
-            tenants_per_group: usize::MAX,
-            shares_from: None,
-            is_exclusive: true,
-        });
-        Arc::new(Self {
-            db,
-            queue,
-            tasks: TaskTracker::new(),
-            checkpoints: Checkpoints::new(),
-            observer,
-        })
+impl Commit {
+    pub(crate) fn new(tenant: Uuid) -> Self {
+        Self { tenant, checks: Checks::default(), changes: Vec::new() }
     }
 
-    /// Queues writes that apply in order and share a commit, each with its own outcome.
-    pub(crate) fn submit(
-        self: &Arc<Self>,
-        author: Author,
-        writes: Vec<Write>,
-        deadline: Instant,
-    ) -> Result<Ticket, Error> {
-        if self.tasks.is_closed() {
-            return Err(Error::Unavailable);
-        }
-        let tenant = author.place.tenant;
-        let (job, ticket) = Job::new(author, writes, deadline);
-        let load = job.load();
-        self.start(self.queue.push(tenant, job, load)?);
-        Ok(ticket)
+    /// A commit that rests on an install's row as it was read, apart from its usage.
+    pub(crate) fn on(install: &InstallRow) -> Self {
+        let mut commit = Self::new(install.place.tenant);
+        commit.checks.installs.push(InstallCheck::row(install));
+        commit
     }
 
-    /// Starts SQLite's checkpoint if one is due after these rows.
-    pub(crate) fn note_written(&self, written: Amount) {
-        if self.db.dialect() == Dialect::Sqlite
-            && let Some(turn) = self.checkpoints.due_after(written)
-        {
-            self.tasks.spawn(checkpoint::make(self.db.clone(), turn));
-        }
+    /// A commit that replaces an install's row, apart from its usage. Writes may go on meanwhile.
+    pub(crate) fn replacing(before: &InstallRow, after: &InstallRow) -> Self {
+        let mut commit = Self::on(before);
+        commit.changes.push(Change::SaveInstall(Box::new(after.clone())));
+        commit
     }
 
-    pub(crate) async fn drain(&self) {
-        self.tasks.close();
-        self.tasks.wait().await;
+    /// Replaces all of an install's row, and so rests on its usage too.
+    pub(crate) fn replace_install_and_usage(&mut self, before: &InstallRow, after: &InstallRow) {
+        let usage = UsageCheck::Exactly(before.usage.clone());
+        self.checks.installs.push(InstallCheck { usage, ..InstallCheck::row(before) });
+        self.changes.push(Change::SaveInstall(Box::new(after.clone())));
+        self.change_usage(before.place.install, before.usage.clone(), after.usage.clone());
     }
 
-    fn start(self: &Arc<Self>, lane: Option<StartLane>) {
-        // A turn can also end because the runtime is shutting down.
-        if let (Some(StartLane), Ok(runtime)) = (lane, tokio::runtime::Handle::try_current()) {
-            self.tasks.spawn_on(self.clone().run_lane(), &runtime);
-        }
-    }
-
-    async fn run_lane(self: Arc<Self>) {
-        loop {
-            let (group, another) = self.queue.take();
-            if group.is_empty() {
-                return;
-            }
-            self.start(another);
-            let jobs = group.iter().map(|(_, jobs)| jobs.len()).sum();
-            let load = group.iter().flat_map(|(_, jobs)| jobs).map(Job::load).sum();
-            let turn = |tenant| Arc::new(Turn { writer: self.clone(), tenant });
-            let group =
-                group.into_iter().map(|(tenant, jobs)| Batch::new(turn(tenant), jobs)).collect();
-            let left = match self.db.dialect() {
-                Dialect::Sqlite => {
-                    locked::commit(&self, group).await;
-                    self.note_written(load);
-                    Vec::new()
-                }
-                Dialect::Postgres => optimistic::commit(&self, group).await,
-                Dialect::Citus => group,
-            };
-            // Each of these may wait for a lock, and must not hold up the rest.
-            for batch in left {
-                let writer = self.clone();
-                self.tasks.spawn(async move { locked::commit(&writer, vec![batch]).await });
-            }
-            queue::let_callers_return(jobs).await;
-        }
-    }
-
-    fn observe(&self, writes: usize, started: Instant) {
-        if let Some(observer) = self.observer.as_ref().filter(|_| writes > 0) {
-            observer.commit_group(writes, started.elapsed());
+    /// Adds the difference to what the install and its tenant use.
+    pub(crate) fn change_usage(&mut self, install: Uuid, before: Usage, after: Usage) {
+        if before != after {
+            self.changes.push(Change::Usage { install, before, after });
         }
     }
 }

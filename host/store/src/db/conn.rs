@@ -3,24 +3,28 @@
 use std::{sync::atomic::Ordering, time::Duration};
 
 use cubbyhole_rules::Timestamp;
-use futures::TryStreamExt;
-use sqlx::{AssertSqlSafe, Executor};
 use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit};
 
 use super::{
-    Db, DbError, DbResult, Dialect, Param, Row, error::Kind, params, pool::Lease, target::Link,
-    value,
+    Db, DbError, DbResult, FromRow, Param, Row, Statement,
+    dialect::Dialect,
+    error::Kind,
+    link::{Link, Request, Results},
+    params,
+    pool::Lease,
+    postgres::{Framing, Query},
+    sqlite,
 };
 
 /// Lets the server's own timeout answer first, since its answer is definite.
 const GRACE: Duration = Duration::from_millis(250);
-/// Keeps a table of rows within SQLite's limit on parameters.
-const SQLITE_TABLE_ROWS: usize = 1024;
+const READ_COMMITTED: &str = "ISOLATION LEVEL READ COMMITTED";
 
-/// Statements are written for Postgres, with the schema's name, and two words of our own:
+/// Statements are written for Postgres, with the schema's name, and three words of our own:
 ///
 /// - `NOW_MS` is the database's clock.
 /// - `x IN_LIST($1)` tests against a list of IDs or bytes.
+/// - `GIVEN` is a table of parameters. See [`Statement::over`].
 ///
 /// No statement's text ever holds a user's.
 pub(crate) struct Conn {
@@ -58,12 +62,20 @@ impl Conn {
         self.db.dialect()
     }
 
-    /// Starts a transaction that will write. Dropping the connection rolls it back.
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Starts a transaction that will write, unless one is open. Dropping the connection rolls it
+    /// back.
     pub(crate) async fn begin(&mut self) -> DbResult<()> {
-        if self.dialect() == Dialect::Sqlite {
-            self.sqlite_writer = Some(self.db.sqlite_turn(self.timeout).await?);
+        if self.in_transaction {
+            return Ok(());
         }
-        self.start("BEGIN IMMEDIATE", "ISOLATION LEVEL READ COMMITTED").await
+        if self.dialect() == Dialect::Sqlite {
+            self.sqlite_writer = Some(self.db.lock_sqlite(self.timeout).await?);
+        }
+        self.start("BEGIN IMMEDIATE", READ_COMMITTED).await
     }
 
     /// Starts a transaction whose reads share one snapshot. End it with [`Conn::end`].
@@ -80,15 +92,77 @@ impl Conn {
         self.run(Request::Script("COMMIT")).await.map_err(|error| match self.dialect() {
             // A worker may have committed before the coordinator failed.
             Dialect::Citus => DbError::new(Kind::InDoubt, error),
-            _ => error.at_commit(),
+            Dialect::Sqlite | Dialect::Postgres => error.at_commit(),
         })?;
         (self.in_transaction, self.sqlite_writer) = (false, None);
         Ok(())
     }
 
+    /// Runs statements and commits them, with the open transaction if there is one. It gives each
+    /// statement's rows. On Postgres all of this is one round trip, so no lock that they take is
+    /// held while the server waits for this runner.
+    pub(crate) async fn commit_with(
+        &mut self,
+        statements: Vec<Statement<'_>>,
+    ) -> DbResult<Results> {
+        if self.dialect() == Dialect::Sqlite {
+            self.begin().await?;
+            let results = self.all_at_once(statements).await?;
+            return self.commit().await.map(|()| results);
+        }
+        let mut framing = self.framing();
+        framing.commit |= self.in_transaction;
+        let results = self.pipeline(statements, framing).await;
+        results.map_err(DbError::at_commit)
+    }
+
+    /// Gives each statement's rows. On Postgres they are one round trip, and if no transaction is
+    /// open they are one of their own.
+    pub(crate) async fn all_at_once(
+        &mut self,
+        statements: Vec<Statement<'_>>,
+    ) -> DbResult<Results> {
+        if self.dialect() != Dialect::Sqlite {
+            return self.pipeline(statements, self.framing()).await;
+        }
+        let mut results = Vec::with_capacity(statements.len());
+        for statement in statements {
+            results.push(self.rows_of(statement).await?);
+        }
+        Ok(results)
+    }
+
+    /// Postgres makes one transaction of the statements that are sent together. `BEGIN` is needed
+    /// only to change a setting, and to tell Citus of the transaction beforehand.
+    fn framing(&self) -> Framing<'static> {
+        let is_distributed = self.dialect() == Dialect::Citus;
+        let has_settings = self.is_pooled() || self.timeout != self.db.deadline();
+        let needs_begin = !self.in_transaction && (has_settings || is_distributed);
+        let begin = needs_begin.then_some((READ_COMMITTED, self.timeout));
+        Framing { begin, commit: needs_begin, is_distributed }
+    }
+
+    async fn pipeline(
+        &mut self,
+        statements: Vec<Statement<'_>>,
+        framing: Framing<'_>,
+    ) -> DbResult<Results> {
+        let statements = statements.into_iter().map(|statement| {
+            let (sql, params) = statement.for_postgres(self.dialect())?;
+            Ok((self.render(&sql), params))
+        });
+        let statements: Vec<_> = statements.collect::<DbResult<_>>()?;
+        let queries: Vec<Query<'_>> =
+            statements.iter().map(|(sql, params)| (&sql[..], &params[..])).collect();
+        let results = self.run(Request::Queries(&queries, framing)).await;
+        // After an error, a `COMMIT` that was sent along has rolled back.
+        self.in_transaction &= !framing.commit;
+        results
+    }
+
     /// Ends a transaction without keeping anything.
     pub(crate) async fn end(&mut self) {
-        if self.run(Request::Script("ROLLBACK")).await.is_err() {
+        if self.in_transaction && self.run(Request::Script("ROLLBACK")).await.is_err() {
             self.abandon();
         }
         (self.in_transaction, self.sqlite_writer) = (false, None);
@@ -96,6 +170,7 @@ impl Conn {
 
     /// Takes a lock until the transaction ends. SQLite's writer is alone already.
     pub(crate) async fn advisory_lock(&mut self, lock: i64) -> DbResult<()> {
+        self.begin().await?;
         if self.dialect() == Dialect::Sqlite {
             return Ok(());
         }
@@ -107,99 +182,82 @@ impl Conn {
         self.run(Request::Script(&self.render(sql))).await.map(drop)
     }
 
-    pub(crate) async fn rows(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<Vec<Row>> {
-        let sql = self.render(sql);
-        let link = self.lease.as_ref().map(|lease| &lease.link);
-        if self.in_transaction || !matches!(link, Some(Link::Postgres(link)) if link.is_pooled()) {
-            return self.run(Request::Query(&sql, params)).await;
-        }
-        // Behind a pooler, only a transaction has our settings and is sure of its server.
-        self.begin().await?;
-        let rows = self.run(Request::Query(&sql, params)).await?;
-        // The caller knows whether this was a write, and so whether it is in doubt.
-        self.run(Request::Script("COMMIT")).await?;
-        self.in_transaction = false;
-        Ok(rows)
-    }
-
-    pub(crate) async fn row(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<Option<Row>> {
-        Ok(self.rows(sql, params).await?.pop())
-    }
-
     pub(crate) async fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<()> {
         self.rows(sql, params).await.map(drop)
     }
 
-    /// The one number that a statement selects.
-    pub(crate) async fn count(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<u64> {
-        self.row(sql, params).await?.map_or(Ok(0), |row| row.count(0))
-    }
-
-    /// Runs a statement in which `GIVEN` stands for a table `given`, whose columns are the
-    /// lists in `columns`. The first column holds no null. Up to [`SQLITE_TABLE_ROWS`] rows
-    /// are sure to go in one statement.
-    pub(crate) async fn with_table(
+    pub(crate) async fn all<T: FromRow>(
         &mut self,
         sql: &str,
-        columns: Vec<(&str, Param<'_>)>,
-    ) -> DbResult<Vec<Row>> {
-        if self.dialect() != Dialect::Sqlite {
-            let mut params = Vec::with_capacity(columns.len());
-            let sql = sql.replace("GIVEN", &value::given(columns, &mut params));
-            return self.rows(&sql, &params).await;
-        }
-        let named = columns.iter().zip(1..).map(|((name, _), n)| format!("column{n} AS {name}"));
-        let names = named.collect::<Vec<_>>().join(", ");
-        let slots = format!("({})", vec!["?"; columns.len()].join(","));
-        let total = columns.first().map_or(0, |(_, list)| list.len());
-        let mut rows = Vec::new();
-        for first in (0..total).step_by(SQLITE_TABLE_ROWS) {
-            // Padding keeps the number of different statements small enough to cache.
-            let size = (total - first).min(SQLITE_TABLE_ROWS).next_power_of_two();
-            let values = vec![slots.as_str(); size].join(",");
-            let table = format!(
-                "(SELECT {names} FROM (VALUES {values}) WHERE column1 IS NOT NULL) AS given"
-            );
-            let cells = (first..first + size)
-                .flat_map(|index| columns.iter().map(move |(_, list)| list.element(index)));
-            let cells: Vec<Param<'_>> = cells.collect();
-            let sql = self.render(sql).replace("GIVEN", &table);
-            rows.extend(self.run(Request::Query(&sql, &cells)).await?);
-        }
-        Ok(rows)
+        params: &[Param<'_>],
+    ) -> DbResult<Vec<T>> {
+        self.rows(sql, params).await?.iter().map(Row::read).collect()
+    }
+
+    pub(crate) async fn all_of<T: FromRow>(
+        &mut self,
+        statement: Statement<'_>,
+    ) -> DbResult<Vec<T>> {
+        self.rows_of(statement).await?.iter().map(Row::read).collect()
+    }
+
+    pub(crate) async fn first<T: FromRow>(
+        &mut self,
+        sql: &str,
+        params: &[Param<'_>],
+    ) -> DbResult<Option<T>> {
+        self.rows(sql, params).await?.first().map(Row::read).transpose()
+    }
+
+    /// The row of a statement that always gives one.
+    pub(crate) async fn one<T: FromRow>(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<T> {
+        self.first(sql, params).await?.ok_or_else(|| DbError::fault("a statement gave no row"))
+    }
+
+    /// Whether a statement gives any row.
+    pub(crate) async fn any(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<bool> {
+        Ok(!self.rows(sql, params).await?.is_empty())
     }
 
     /// The database's clock.
     pub(crate) async fn now(&mut self) -> DbResult<Timestamp> {
-        let row = self.row("SELECT NOW_MS", params![]).await?;
-        row.ok_or_else(|| DbError::fault("the clock gave no row"))?.time(0)
+        self.one("SELECT NOW_MS", params![]).await
+    }
+
+    async fn rows(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<Vec<Row>> {
+        // Behind a pooler, only a transaction has our settings and is sure of its server.
+        let needs_transaction = self.is_pooled() && !self.in_transaction;
+        let framing = Framing {
+            begin: needs_transaction.then_some((READ_COMMITTED, self.timeout)),
+            commit: needs_transaction,
+            is_distributed: false,
+        };
+        let queries = [(&self.render(sql)[..], params)];
+        Ok(self.run(Request::Queries(&queries, framing)).await?.pop().unwrap_or_default())
+    }
+
+    async fn rows_of(&mut self, statement: Statement<'_>) -> DbResult<Vec<Row>> {
+        if self.dialect() != Dialect::Sqlite {
+            let (sql, params) = statement.for_postgres(self.dialect())?;
+            return self.rows(&sql, &params).await;
+        }
+        let mut rows = Vec::new();
+        for (sql, params) in statement.for_sqlite() {
+            rows.extend(self.rows(&sql, &params).await?);
+        }
+        Ok(rows)
+    }
+
+    fn is_pooled(&self) -> bool {
+        let link = self.lease.as_ref().map(|lease| &lease.link);
+        matches!(link, Some(Link::Postgres(session)) if session.is_pooled())
     }
 
     fn render(&self, sql: &str) -> String {
-        let (mut sql, clock, (open, close)) = match self.dialect() {
-            Dialect::Sqlite => (
-                sql.replace("cubbyhole.", ""),
-                "CAST(round(unixepoch('subsec') * 1000) AS INTEGER)",
-                ("IN (SELECT unhex(value) FROM json_each(", "))"),
-            ),
-            _ => (
-                sql.to_owned(),
-                "floor(date_part('epoch', clock_timestamp()) * 1000)::bigint",
-                ("= ANY(", ")"),
-            ),
-        };
-        if sql.contains("NOW_MS") {
-            let offset = self.db.0.clock_offset.load(Ordering::Relaxed);
-            sql = sql.replace("NOW_MS", &format!("(SELECT {clock} + {offset})"));
-        }
-        while let Some((before, rest)) = sql.split_once("IN_LIST(") {
-            let (list, after) = rest.split_once(')').unwrap_or((rest, ""));
-            sql = [before, open, list, close, after].concat();
-        }
-        sql
+        self.dialect().render(sql, self.db.0.clock_offset.load(Ordering::Relaxed))
     }
 
-    async fn run(&mut self, request: Request<'_>) -> DbResult<Vec<Row>> {
+    async fn run(&mut self, request: Request<'_>) -> DbResult<Results> {
         if std::mem::replace(&mut self.is_running, true) {
             self.abandon();
         }
@@ -208,11 +266,11 @@ impl Conn {
         let mut was_busy = false;
         let attempts = async {
             loop {
-                match send(&mut lease.link, request).await {
+                match lease.link.send(request).await {
                     Err(error) if error.kind == Kind::Busy => was_busy = true,
                     answer => return answer,
                 }
-                pause().await;
+                sqlite::pause().await;
             }
         };
         let answer =
@@ -227,7 +285,7 @@ impl Conn {
         self.is_running = false;
         if let Err(error) = &answer {
             if error.hints_at_full_disk {
-                self.db.0.readiness.doubt_room();
+                self.db.0.readiness.suspect_full_disk();
             }
             if matches!(error.kind, Kind::Lost | Kind::ReadOnly) {
                 self.abandon();
@@ -246,17 +304,16 @@ impl Conn {
     /// Fails unless the tables can be read and written. It waits for no writer.
     pub(super) async fn check_writable(&mut self) -> DbResult<()> {
         let is_read_only = if self.dialect() == Dialect::Sqlite {
-            self.count("SELECT count(*) FROM migrations", params![]).await?;
+            self.execute("SELECT count(*) FROM migrations", params![]).await?;
             let lease =
                 self.lease.as_mut().ok_or_else(|| DbError::declined("the file was closed"))?;
             // SQLite refuses a read-only file before it asks for the lock, so busy means writable.
-            let write =
-                send(&mut lease.link, Request::Script("DELETE FROM migrations WHERE 0")).await;
+            let write = lease.link.send(Request::Script("DELETE FROM migrations WHERE 0")).await;
             write.is_err_and(|error| error.kind == Kind::ReadOnly)
         } else {
-            let sql = "SELECT (current_setting('transaction_read_only') = 'on')::int::bigint
-                       FROM cubbyhole.migrations LIMIT 1";
-            self.count(sql, params![]).await? > 0
+            let sql = "SELECT 1 FROM cubbyhole.migrations
+                       WHERE current_setting('transaction_read_only') = 'on' LIMIT 1";
+            self.any(sql, params![]).await?
         };
         if !is_read_only {
             return Ok(());
@@ -266,42 +323,6 @@ impl Conn {
         self.db.0.pool.forget_idle();
         Err(DbError::new(Kind::ReadOnly, "it is read-only"))
     }
-}
-
-pub(super) async fn pause() {
-    tokio::time::sleep(Duration::from_millis(1)).await;
-}
-
-#[derive(Clone, Copy)]
-enum Request<'a> {
-    Script(&'a str),
-    Query(&'a str, &'a [Param<'a>]),
-    /// The start of a transaction: SQLite's statement, and the mode and the timeout for Postgres.
-    Begin {
-        sqlite: &'a str,
-        postgres: &'a str,
-        timeout: Duration,
-    },
-}
-
-async fn send(link: &mut Link, request: Request<'_>) -> DbResult<Vec<Row>> {
-    match (link, request) {
-        (Link::Postgres(link), Request::Query(sql, params)) => {
-            return Ok(link.query(sql, params).await?.into_iter().map(Row::Postgres).collect());
-        }
-        (Link::Sqlite(link), Request::Query(sql, params)) => {
-            let query = sqlx::query_with(AssertSqlSafe(sql), value::for_sqlite(params)?);
-            return Ok(link.fetch(query).map_ok(Row::Sqlite).try_collect().await?);
-        }
-        (Link::Postgres(link), Request::Script(sql)) => drop(link.script(sql).await?),
-        (Link::Postgres(link), Request::Begin { postgres, timeout, .. }) => {
-            link.begin(postgres, timeout).await?
-        }
-        (Link::Sqlite(link), Request::Script(sql) | Request::Begin { sqlite: sql, .. }) => {
-            link.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await?;
-        }
-    }
-    Ok(Vec::new())
 }
 
 impl Drop for Conn {
@@ -316,7 +337,9 @@ impl Drop for Conn {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         let (db, permit, writer) = (self.db.clone(), self.permit.take(), self.sqlite_writer.take());
         runtime.spawn(async move {
-            Self::new(db, lease, permit).end().await;
+            let mut conn = Self::new(db, lease, permit);
+            conn.in_transaction = true;
+            conn.end().await;
             drop(writer);
         });
     }

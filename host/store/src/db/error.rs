@@ -34,6 +34,8 @@ pub(super) enum Kind {
     Busy,
     /// The database said no, for a reason that can pass: a full disk, a timeout, a restart.
     Declined,
+    /// A statement has waited for a lock for as long as it was told to.
+    Locked,
     /// The server has no connection to spare.
     Crowded,
     /// The server refuses the password, or has no such database.
@@ -60,8 +62,9 @@ impl DbError {
     /// From a server's error and its SQLSTATE. A fatal one ends the session.
     pub(super) fn from_postgres(is_fatal: bool, code: &str, message: &str) -> Self {
         let kind = match (code, code.get(..2)) {
-            // Classes: connection; rollback; resources; lock; shutdown or timeout; system.
             (_, class) if is_fatal || class == Some("08") => Kind::Lost,
+            ("55P03", _) => Kind::Locked,
+            // Classes: rollback; resources; an object's state; shutdown or timeout; system.
             (_, Some("40" | "53" | "55" | "57" | "58")) => Kind::Declined,
             ("25006", _) => Kind::ReadOnly,
             ("22P05" | "22021", _) => Kind::Unstorable,
@@ -104,12 +107,20 @@ impl DbError {
         self.kind == Kind::Lost
     }
 
+    pub(crate) fn is_locked(&self) -> bool {
+        self.kind == Kind::Locked
+    }
+
+    pub(crate) fn mentions(&self, words: &str) -> bool {
+        self.cause.contains(words)
+    }
+
     pub(crate) fn is_in_doubt(&self) -> bool {
         self.kind == Kind::InDoubt
     }
 
     /// The error of a statement that commits.
-    pub(crate) fn at_commit(self) -> Self {
+    pub(super) fn at_commit(self) -> Self {
         if self.is_lost() { Self { kind: Kind::InDoubt, ..self } } else { self }
     }
 }
@@ -169,7 +180,14 @@ impl From<DbError> for Error {
             Kind::Unstorable => {
                 Self::Invalid(format!("the database's encoding cannot hold this text: {error}"))
             }
-            _ => {
+            Kind::Busy
+            | Kind::Declined
+            | Kind::Locked
+            | Kind::Crowded
+            | Kind::Denied
+            | Kind::NoRule
+            | Kind::ReadOnly
+            | Kind::Lost => {
                 if OUTAGE_WARNINGS.check().is_ok() {
                     tracing::warn!(cause = %error, "the database is unavailable");
                 }

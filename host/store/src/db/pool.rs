@@ -20,9 +20,7 @@ use tokio::{
 };
 
 use super::{
-    DbError, DbResult,
-    error::Kind,
-    target::{CONNECT_TIMEOUT, Link, Target},
+    CONNECT_TIMEOUT, DbError, DbResult, error::Kind, link::Link, target::Target,
     unanswered::Unanswered,
 };
 
@@ -30,7 +28,7 @@ use super::{
 const TRUSTED_IDLE: Duration = Duration::from_secs(1);
 /// Shorter than a command waits for a server that has no connection left.
 const LONGEST_IDLE: Duration = Duration::from_secs(5);
-const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(1);
 /// Between two attempts on a server that gives no more connections.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long the pool stays small once the server has had no connection left.
@@ -127,7 +125,7 @@ impl Pool {
         let slot = pool.slot(&mut pool.state.lock());
         pool.give_back(Lease { link, slot });
         if matches!(pool.target, Target::Postgres(_)) {
-            tokio::spawn(Self::keep_up(Arc::downgrade(&pool)));
+            tokio::spawn(Self::maintain(Arc::downgrade(&pool)));
         }
         Ok(pool)
     }
@@ -135,15 +133,15 @@ impl Pool {
     /// Waits for a connection without limit, unless none is open and none can be made.
     pub(super) async fn take(self: &Arc<Self>) -> DbResult<Lease> {
         loop {
-            let idle_or_turn = {
+            let idle_or_promise = {
                 let mut state = self.state.lock();
                 state.idle.pop().ok_or_else(|| {
-                    let (waiter, turn) = oneshot::channel();
+                    let (waiter, promise) = oneshot::channel();
                     state.waiters.push_back(waiter);
-                    turn
+                    promise
                 })
             };
-            match idle_or_turn {
+            match idle_or_promise {
                 Ok((mut lease, since)) => {
                     if since.elapsed() < TRUSTED_IDLE || lease.link.answers(self.deadline / 4).await
                     {
@@ -151,9 +149,9 @@ impl Pool {
                     }
                     self.forget_idle();
                 }
-                Err(turn) => {
+                Err(promise) => {
                     self.grow();
-                    return turn.await.unwrap_or_else(|_| Err(self.exhausted()));
+                    return promise.await.unwrap_or_else(|_| Err(self.exhausted()));
                 }
             }
         }
@@ -306,9 +304,9 @@ impl Pool {
     }
 
     /// Runs for as long as the pool lives.
-    async fn keep_up(pool: Weak<Self>) {
+    async fn maintain(pool: Weak<Self>) {
         loop {
-            sleep(UPKEEP_INTERVAL).await;
+            sleep(MAINTENANCE_INTERVAL).await;
             let Some(pool) = pool.upgrade() else { return };
             pool.close_surplus();
             if pool.unanswered.count() > 0 {

@@ -44,6 +44,11 @@ fn locate(path: &str) -> Result<PathBuf, String> {
     os::expand_home(path).ok_or_else(|| "there is no home folder for `~` to stand for".into())
 }
 
+/// Waits a moment before another try at a file that is busy.
+pub(super) async fn pause() {
+    tokio::time::sleep(Duration::from_millis(1)).await;
+}
+
 pub(super) struct File {
     options: SqliteConnectOptions,
 }
@@ -92,7 +97,7 @@ impl File {
         let attempts = async {
             loop {
                 match self.options.connect().await.map_err(DbError::from) {
-                    Err(error) if error.kind == Kind::Busy => super::conn::pause().await,
+                    Err(error) if error.kind == Kind::Busy => pause().await,
                     connection => return connection,
                 }
             }

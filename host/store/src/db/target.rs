@@ -2,21 +2,11 @@
 
 use std::time::Duration;
 
-use sqlx::{Connection, SqliteConnection};
-
-use super::{DbResult, postgres, sqlite};
-
-/// The least time that one attempt to connect gets, unless the URL says otherwise.
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+use super::{CONNECT_TIMEOUT, DbResult, link::Link, postgres, sqlite};
 
 pub(super) enum Target {
     Sqlite(Box<sqlite::File>),
     Postgres(Box<postgres::Servers>),
-}
-
-pub(super) enum Link {
-    Sqlite(SqliteConnection),
-    Postgres(Box<postgres::Session>),
 }
 
 impl Target {
@@ -40,24 +30,5 @@ impl Target {
                 Link::Postgres(Box::new(servers.connect(deadline, is_citus).await?))
             }
         })
-    }
-}
-
-impl Link {
-    pub(super) async fn answers(&mut self, within: Duration) -> bool {
-        match self {
-            Self::Sqlite(_) => true,
-            Self::Postgres(link) => {
-                matches!(tokio::time::timeout(within, link.ping()).await, Ok(Ok(())))
-            }
-        }
-    }
-
-    pub(super) async fn close(self) {
-        match self {
-            // There is nothing to do about a connection that will not close.
-            Self::Sqlite(link) => drop(link.close().await),
-            Self::Postgres(link) => link.close().await,
-        }
     }
 }

@@ -5,8 +5,8 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 use crate::{
     Install,
-    catalog::{InstallRow, Release},
-    rows::Place,
+    catalog::Release,
+    tables::{InstallRow, Place},
 };
 
 /// An install as of one generation: its code, grants and limits.

@@ -13,52 +13,53 @@ use uuid::Uuid;
 use super::{Binding, Scope};
 use crate::{
     InstallState, Store,
-    catalog::InstallRow,
-    db::{Conn, DbResult, Dialect, Param},
-    recent::FRESH_FOR,
+    db::{Conn, DbResult, Param},
+    tables::InstallRow,
+    ttl_cache::FRESH_FOR,
 };
 
 /// Above this, the installs that no scope holds are forgotten.
-const CELLS: usize = 20_000;
+const MOST_INSTALLS: usize = 20_000;
 
 #[derive(Default)]
-pub(crate) struct Scopes {
+pub(crate) struct InstallCache {
     known: Mutex<Directory>,
-    /// Cells in use that are past half their time. The first to run out renews them all.
-    due: Mutex<Vec<Weak<Cell>>>,
+    /// Installs in use whose entries are past half their time. When the first of them runs out,
+    /// one query renews them all.
+    due: Mutex<Vec<Weak<CachedInstall>>>,
     renewing: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
 struct Directory {
-    by_id: HashMap<Uuid, Arc<Cell>>,
+    by_id: HashMap<Uuid, Arc<CachedInstall>>,
     by_name: HashMap<(Uuid, String), Uuid>,
     held: usize,
-    /// When an install that had no cell last changed. A look-up under way may have missed that.
-    doubted_at: Option<Instant>,
+    /// When an install that had no entry last changed. A look-up under way may have missed that.
+    invalidated_at: Option<Instant>,
 }
 
-pub(super) struct Cell {
+pub(super) struct CachedInstall {
     pub(super) tenant: Uuid,
     pub(super) install: Uuid,
     state: Mutex<State>,
 }
 
 struct State {
-    known: Known,
-    /// When the question was sent that `known` answers.
+    status: Status,
+    /// When the question was sent that `status` answers.
     asked_at: Instant,
-    doubted_at: Option<Instant>,
+    invalidated_at: Option<Instant>,
     is_due: bool,
 }
 
 #[derive(Clone)]
-pub(super) struct Known {
+pub(super) struct Status {
     binding: Arc<Binding>,
     is_removed: bool,
 }
 
-impl Known {
+impl Status {
     pub(super) fn usable(self) -> Result<Arc<Binding>, Error> {
         match self.binding.install.state {
             _ if self.is_removed => Err(Error::Unauthorized(Denial::Removed)),
@@ -68,59 +69,59 @@ impl Known {
     }
 }
 
-impl Cell {
+impl CachedInstall {
     pub(super) fn last_known(&self) -> Arc<Binding> {
-        self.state.lock().known.binding.clone()
+        self.state.lock().status.binding.clone()
     }
 
-    pub(super) fn doubt(&self) {
-        self.state.lock().doubted_at = Some(Instant::now());
+    pub(super) fn invalidate(&self) {
+        self.state.lock().invalidated_at = Some(Instant::now());
     }
 }
 
-impl Scopes {
+impl InstallCache {
     /// Makes this runner read the install again before its next use.
-    pub(crate) fn doubt(&self, install: Uuid) {
+    pub(crate) fn invalidate(&self, install: Uuid) {
         let mut known = self.known.lock();
         match known.by_id.get(&install) {
-            Some(cell) => cell.doubt(),
-            None => known.doubted_at = Some(Instant::now()),
+            Some(cached) => cached.invalidate(),
+            None => known.invalidated_at = Some(Instant::now()),
         }
     }
 
     /// What is known, if that is good for a caller who came at `now`.
-    fn fresh(&self, cell: &Arc<Cell>, now: Instant) -> Option<Known> {
-        let mut state = cell.state.lock();
+    fn fresh(&self, cached: &Arc<CachedInstall>, now: Instant) -> Option<Status> {
+        let mut state = cached.state.lock();
         let age = now.saturating_duration_since(state.asked_at);
-        let is_doubted =
-            state.doubted_at.is_some_and(|doubt| doubt >= state.asked_at && state.asked_at < now);
-        if state.known.is_removed {
-            return Some(state.known.clone());
+        let is_invalid =
+            state.invalidated_at.is_some_and(|at| at >= state.asked_at && state.asked_at < now);
+        if state.status.is_removed {
+            return Some(state.status.clone());
         }
-        if (is_doubted || age > FRESH_FOR / 2) && !std::mem::replace(&mut state.is_due, true) {
-            self.due.lock().push(Arc::downgrade(cell));
+        if (is_invalid || age > FRESH_FOR / 2) && !std::mem::replace(&mut state.is_due, true) {
+            self.due.lock().push(Arc::downgrade(cached));
         }
-        (!is_doubted && age < FRESH_FOR).then(|| state.known.clone())
+        (!is_invalid && age < FRESH_FOR).then(|| state.status.clone())
     }
 
-    fn adopt(&self, binding: Binding, asked_at: Instant) -> Arc<Cell> {
+    fn adopt(&self, binding: Binding, asked_at: Instant) -> Arc<CachedInstall> {
         let known = &mut *self.known.lock();
-        if known.by_id.len() >= CELLS + known.held {
-            known.by_id.retain(|_, cell| Arc::strong_count(cell) > 1);
+        if known.by_id.len() >= MOST_INSTALLS + known.held {
+            known.by_id.retain(|_, cached| Arc::strong_count(cached) > 1);
             known.by_name.clear();
             known.held = known.by_id.len();
-            self.due.lock().retain(|cell| cell.strong_count() > 0);
+            self.due.lock().retain(|cached| cached.strong_count() > 0);
         }
         let (tenant, install) = (binding.install.tenant_id, binding.install.id);
         known.by_name.insert((tenant, binding.install.name.clone()), install);
         let state = State {
-            known: Known { binding: Arc::new(binding), is_removed: false },
+            status: Status { binding: Arc::new(binding), is_removed: false },
             asked_at,
-            doubted_at: known.doubted_at,
+            invalidated_at: known.invalidated_at,
             is_due: false,
         };
-        let cell = || Arc::new(Cell { tenant, install, state: Mutex::new(state) });
-        known.by_id.entry(install).or_insert_with(cell).clone()
+        let entry = || Arc::new(CachedInstall { tenant, install, state: Mutex::new(state) });
+        known.by_id.entry(install).or_insert_with(entry).clone()
     }
 }
 
@@ -132,9 +133,9 @@ enum Lookup<'a> {
 impl Store {
     /// The scope of an install, if it exists. An archived install has one, whose operations fail.
     pub async fn scope(&self, install: Uuid) -> Result<Option<Scope>, Error> {
-        let cell = self.0.scopes.known.lock().by_id.get(&install).cloned();
-        match cell {
-            Some(cell) => self.scope_of(cell).await,
+        let cached = self.0.installs.known.lock().by_id.get(&install).cloned();
+        match cached {
+            Some(cached) => self.scope_of(cached).await,
             None => Box::pin(self.look_up(Lookup::Id(install))).await,
         }
     }
@@ -144,7 +145,7 @@ impl Store {
         if names::check_install(name).is_err() {
             return Ok(None);
         }
-        let install = self.0.scopes.known.lock().by_name.get(&(tenant, name.to_owned())).copied();
+        let install = self.0.installs.known.lock().by_name.get(&(tenant, name.to_owned())).copied();
         if let Some(install) = install
             && let Some(scope) = self.scope(install).await?
         {
@@ -153,9 +154,9 @@ impl Store {
         Box::pin(self.look_up(Lookup::Name(tenant, name))).await
     }
 
-    async fn scope_of(&self, cell: Arc<Cell>) -> Result<Option<Scope>, Error> {
-        let is_removed = self.current(&cell).await?.is_removed;
-        Ok((!is_removed).then(|| Scope { store: self.clone(), cell, is_operator: false }))
+    async fn scope_of(&self, cached: Arc<CachedInstall>) -> Result<Option<Scope>, Error> {
+        let is_removed = self.current(&cached).await?.is_removed;
+        Ok((!is_removed).then(|| Scope { store: self.clone(), cached, is_operator: false }))
     }
 
     async fn look_up(&self, lookup: Lookup<'_>) -> Result<Option<Scope>, Error> {
@@ -169,16 +170,16 @@ impl Store {
             self.bind(&mut conn, row, None).await
         };
         match self.in_time(read).await? {
-            Some(binding) => self.scope_of(self.0.scopes.adopt(binding, asked_at)).await,
+            Some(binding) => self.scope_of(self.0.installs.adopt(binding, asked_at)).await,
             None => Ok(None),
         }
     }
 
-    pub(super) async fn current(&self, cell: &Arc<Cell>) -> Result<Known, Error> {
+    pub(super) async fn current(&self, cached: &Arc<CachedInstall>) -> Result<Status, Error> {
         let came_at = Instant::now();
-        match self.0.scopes.fresh(cell, came_at) {
-            Some(known) => Ok(known),
-            None => Box::pin(self.in_time(self.renew_for(cell, came_at))).await,
+        match self.0.installs.fresh(cached, came_at) {
+            Some(status) => Ok(status),
+            None => Box::pin(self.in_time(self.renew_for(cached, came_at))).await,
         }
     }
 
@@ -187,49 +188,47 @@ impl Store {
         Ok(timed.map_err(|_| Error::Unavailable)??)
     }
 
-    async fn renew_for(&self, cell: &Arc<Cell>, came_at: Instant) -> DbResult<Known> {
-        let scopes = &self.0.scopes;
-        let _turn = scopes.renewing.lock().await;
-        if let Some(known) = scopes.fresh(cell, came_at) {
-            return Ok(known);
+    async fn renew_for(&self, cached: &Arc<CachedInstall>, came_at: Instant) -> DbResult<Status> {
+        let cache = &self.0.installs;
+        let _alone = cache.renewing.lock().await;
+        if let Some(status) = cache.fresh(cached, came_at) {
+            return Ok(status);
         }
-        let due = std::mem::take(&mut *scopes.due.lock());
-        let cells: Vec<Arc<Cell>> = due.iter().filter_map(Weak::upgrade).collect();
-        cells.iter().for_each(|cell| cell.state.lock().is_due = false);
-        if self.renew(&cells).await.is_err() {
+        let due = std::mem::take(&mut *cache.due.lock());
+        let due: Vec<Arc<CachedInstall>> = due.iter().filter_map(Weak::upgrade).collect();
+        due.iter().for_each(|cached| cached.state.lock().is_due = false);
+        if self.renew(&due).await.is_err() {
             // The connection may have died in the pool, or another install may be at fault.
-            self.renew(std::slice::from_ref(cell)).await?;
+            self.renew(std::slice::from_ref(cached)).await?;
         }
-        Ok(cell.state.lock().known.clone())
+        Ok(cached.state.lock().status.clone())
     }
 
-    async fn renew(&self, cells: &[Arc<Cell>]) -> DbResult<()> {
+    async fn renew(&self, due: &[Arc<CachedInstall>]) -> DbResult<()> {
         // One renewal runs at a time, and it must not wait behind lists and imports.
         let mut conn = self.db().lane().await?;
         let asked_at = Instant::now();
-        let installs: Param<'_> = cells.iter().map(|cell| cell.install).collect();
+        let installs: Param<'_> = due.iter().map(|cached| cached.install).collect();
         let mut sql =
             "SELECT install_id, generation FROM cubbyhole.installs WHERE install_id IN_LIST($1)"
                 .to_owned();
         let mut params = vec![installs];
-        if conn.dialect() == Dialect::Citus {
+        if conn.dialect().is_sharded() {
             sql += " AND tenant_id IN_LIST($2)";
-            params.push(cells.iter().map(|cell| cell.tenant).collect());
+            params.push(due.iter().map(|cached| cached.tenant).collect());
         }
-        let rows = conn.rows(&sql, &params).await?;
-        let generations: HashMap<Uuid, u64> =
-            rows.iter().map(|row| Ok((row.get(0)?, row.count(1)?))).collect::<DbResult<_>>()?;
-        for cell in cells {
-            let mut known = cell.state.lock().known.clone();
-            if generations.get(&cell.install) != Some(&known.binding.generation) {
-                let row = InstallRow::at(&mut conn, cell.tenant, cell.install).await?;
-                match self.bind(&mut conn, row, Some(&known.binding)).await? {
-                    Some(binding) => known.binding = Arc::new(binding),
-                    None => known.is_removed = true,
+        let generations: HashMap<Uuid, u64> = conn.all(&sql, &params).await?.into_iter().collect();
+        for cached in due {
+            let mut status = cached.state.lock().status.clone();
+            if generations.get(&cached.install) != Some(&status.binding.generation) {
+                let row = InstallRow::at(&mut conn, cached.tenant, cached.install).await?;
+                match self.bind(&mut conn, row, Some(&status.binding)).await? {
+                    Some(binding) => status.binding = Arc::new(binding),
+                    None => status.is_removed = true,
                 }
             }
-            let mut state = cell.state.lock();
-            (state.known, state.asked_at) = (known, asked_at);
+            let mut state = cached.state.lock();
+            (state.status, state.asked_at) = (status, asked_at);
         }
         Ok(())
     }

@@ -21,16 +21,16 @@ use governor::{DefaultDirectRateLimiter, clock::Clock};
 use uuid::Uuid;
 
 pub use binding::Binding;
-pub(crate) use cache::Scopes;
-pub(crate) use schemas::Checks;
+pub(crate) use cache::InstallCache;
+pub(crate) use schemas::SchemaChecks;
 
 use crate::{
     Store,
-    commit::{Author, Failure, Outcome},
     error::internal,
-    sweep::STALE_READ_MARGIN,
+    ttl_cache::STALE_READ_MARGIN,
+    writes::{Author, Failure, Outcome},
 };
-use cache::Cell;
+use cache::CachedInstall;
 
 const SLOW: Duration = Duration::from_millis(100);
 
@@ -42,7 +42,7 @@ const SLOW: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Scope {
     store: Store,
-    cell: Arc<Cell>,
+    cached: Arc<CachedInstall>,
     is_operator: bool,
 }
 
@@ -58,12 +58,12 @@ struct Admitted {
 impl Scope {
     /// The install's ID.
     pub fn install_id(&self) -> Uuid {
-        self.cell.install
+        self.cached.install
     }
 
     /// Its tenant's ID.
     pub fn tenant_id(&self) -> Uuid {
-        self.cell.tenant
+        self.cached.tenant
     }
 
     /// The same install for its operator, who needs no capability and has no rate limit.
@@ -73,13 +73,13 @@ impl Scope {
 
     /// The install as it was last read, however long ago.
     pub fn binding(&self) -> Arc<Binding> {
-        self.cell.last_known()
+        self.cached.last_known()
     }
 
     /// The install as of a second ago at most. It is [`Error::Unauthorized`] if the install is
     /// archived or removed.
     pub async fn current(&self) -> Result<Arc<Binding>, Error> {
-        self.store.current(&self.cell).await?.usable()
+        self.store.current(&self.cached).await?.usable()
     }
 
     fn policy<'a>(&self, binding: &'a Binding) -> &'a Arc<Policy> {
@@ -200,14 +200,14 @@ impl Scope {
         mut plan: impl FnMut(&Policy) -> Result<Vec<Write>, StepError>,
     ) -> Result<Vec<Outcome>, StepError> {
         loop {
-            let mut checks = Checks::start(plan(self.policy(&binding))?);
+            let mut checks = SchemaChecks::start(plan(self.policy(&binding))?);
             if !checks.is_done() {
                 // The deadline is for the database. A long check has a limit of its own.
                 let started = Instant::now();
                 Box::pin(self.finish_checks(&mut checks)).await?;
                 deadline += started.elapsed();
             }
-            let Checks { writes, refusals, .. } = checks;
+            let SchemaChecks { writes, refusals, .. } = checks;
             let reply = if writes.iter().all(|write| write.steps() == 0) {
                 Ok(writes.iter().map(|_| Ok(Ok(Vec::new()))).collect())
             } else {
@@ -220,7 +220,7 @@ impl Scope {
                 }
                 Err(Failure::Error(error)) => return Err(error.into()),
                 Err(Failure::Stale) => {
-                    self.cell.doubt();
+                    self.cached.invalidate();
                     let renewed = tokio::time::timeout_at(deadline.into(), self.current()).await;
                     binding = renewed.map_err(|_| Error::Unavailable)??;
                 }
@@ -250,7 +250,7 @@ impl Scope {
 
     /// Times an operation for the log and the observer. Neither ever gets a value.
     ///
-    /// This and `within` are no `async fn`, which would hold a second copy of the work's future.
+    /// Neither this nor `within` is an `async fn`, whose future would hold the work's future twice.
     fn observe<T, E: Clone + Into<Error>>(
         &self,
         operation: &'static str,
@@ -280,7 +280,7 @@ impl Scope {
         macro_rules! log {
             ($level:ident, $message:literal) => {
                 tracing::$level!(
-                    tenant = %self.binding().install.tenant, install = %self.cell.install, operation,
+                    tenant = %self.binding().install.tenant, install = %self.cached.install, operation,
                     namespace = short(namespace), key = short(key),
                     milliseconds = took.as_secs_f64() * 1000.0,
                     error = error.as_ref().map(Error::code), $message
@@ -313,6 +313,6 @@ fn only_step(outcome: Outcome) -> Result<Guarded<StepResult>, Error> {
 
 impl fmt::Debug for Scope {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Scope").field("install", &self.cell.install).finish_non_exhaustive()
+        out.debug_struct("Scope").field("install", &self.cached.install).finish_non_exhaustive()
     }
 }

@@ -137,7 +137,7 @@ impl Scope {
             .await
     }
 
-    /// Turns the values of a query, as a person typed them, into JSON by the field's schema.
+    /// TenantSemaphore the values of a query, as a person typed them, into JSON by the field's schema.
     #[doc(hidden)]
     pub async fn read_operands(
         &self,

@@ -17,7 +17,7 @@ const SLICE: Duration = Duration::from_millis(10);
 
 /// Writes on their way through their schemas.
 #[derive(Default)]
-pub(crate) struct Checks {
+pub(crate) struct SchemaChecks {
     /// One that was refused is left empty.
     pub(crate) writes: Vec<Write>,
     /// Each with the position of its write, in order.
@@ -26,7 +26,7 @@ pub(crate) struct Checks {
     next: usize,
 }
 
-impl Checks {
+impl SchemaChecks {
     /// Checks as much as a serving thread can spare, which for ordinary writes is all.
     pub(crate) fn start(writes: Vec<Write>) -> Self {
         let (mut checks, mut meter) = (Self { writes, ..Self::default() }, Meter::quick());
@@ -56,7 +56,7 @@ impl Checks {
 
 impl Scope {
     /// Finishes the checks on the tenant's own thread. Dropping the future stops them.
-    pub(crate) async fn finish_checks(&self, checks: &mut Checks) -> Result<(), Error> {
+    pub(crate) async fn finish_checks(&self, checks: &mut SchemaChecks) -> Result<(), Error> {
         let (threads, patience) = (&self.store.0.tenant_threads, self.store.db().deadline());
         while !checks.is_done() {
             let mut slice = mem::take(checks);

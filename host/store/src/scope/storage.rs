@@ -9,7 +9,7 @@ use cubbyhole_rules::{
 };
 
 use super::{Scope, only_step};
-use crate::{catalog::ledger, db::DbError, error::internal, queue};
+use crate::{db::DbError, error::internal, queue, tables::expired};
 
 impl Scope {
     /// Succeeds if the install may use this namespace.
@@ -178,7 +178,7 @@ impl Scope {
                 let mut conn = self.store.db().conn().await?;
                 conn.snapshot().await?;
                 let now = conn.now().await?;
-                ledger::live_usage(&mut conn, admitted.binding.place, now).await
+                expired::live_usage(&mut conn, admitted.binding.place, now).await
             });
             Ok(policy.report(&admitted.within::<_, DbError>(live).await?))
         };
@@ -250,13 +250,13 @@ impl Scope {
     }
 }
 
-/// The first steps, as many as make a tenant's turn in a commit group.
+/// The first steps, as many as make a tenant's share of a commit group.
 fn one_turn(steps: &[Step]) -> &[Step] {
     let mut load = Amount::default();
     let last = steps.iter().position(|step| {
         let bytes = if let Action::Put(put) = &step.action { put.value.len() as u64 } else { 0 };
         load = load + Amount { keys: 1, bytes };
-        queue::reaches(load, queue::TURN)
+        queue::reaches(load, queue::TENANT_SHARE)
     });
     &steps[..last.map_or(steps.len(), |last| last + 1)]
 }

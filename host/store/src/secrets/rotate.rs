@@ -3,12 +3,17 @@
 //! A sealed secret names its key, so a rotation keeps no state: it can stop anywhere, and the
 //! next one goes on with what is left.
 
-use cubbyhole_rules::engine::{Change, Scan, Space};
+use cubbyhole_rules::engine::{self, Scan, Space};
 use serde::Serialize;
 use uuid::Uuid;
 
 use super::{Keys, Owner};
-use crate::{AdminError, Store, catalog::InstallRow, db::params, rows};
+use crate::{
+    AdminError, Store,
+    commit::{Attempts, Change, Commit, RowCheck},
+    db::params,
+    tables::{InstallRow, records},
+};
 
 const INSTALLS_AT_ONCE: i64 = 500;
 const SECRETS_AT_ONCE: usize = 100;
@@ -61,29 +66,37 @@ impl Store {
 
     async fn reseal(&self, install: Uuid, keys: &Keys) -> Result<u64, AdminError> {
         let (mut resealed, mut scan) = (0, Scan::all(Space::secrets(), SECRETS_AT_ONCE));
+        let mut attempts = Attempts::new(self.db());
         loop {
-            let mut conn = self.db().transaction().await?;
-            let (row, _) = InstallRow::lock(&mut conn, install).await?;
-            let secrets = rows::scan(&mut conn, row.place, &scan).await?;
-            let Some((last, _)) = secrets.last() else { return Ok(resealed) };
-            scan.resume_after(last);
-            let mut changes = Vec::new();
+            let mut conn = attempts.begin().await?;
+            let row = InstallRow::get(&mut conn, install).await?;
+            let secrets = records::scan(&mut conn, row.place, &scan).await?;
+            let Some((last, _)) = secrets.last().cloned() else { return Ok(resealed) };
+            let (mut commit, mut changes) = (Commit::on(&row), Vec::new());
             for (name, mut record) in secrets {
-                if !keys.current.has_sealed(&record.value) {
-                    let owner = Owner { tenant: row.place.tenant, install, name: &name };
-                    let plain = keys.open(&owner, &record.value);
-                    let plain = plain.map_err(|cause| {
-                        AdminError::Setup(format!("install {install}: {cause}"))
-                    })?;
-                    // The size stays the same, and so does the usage.
-                    record.value = keys.seal(&owner, &plain)?;
-                    changes
-                        .push(Change { address: Space::secrets().at(name), record: Some(record) });
+                if keys.current.has_sealed(&record.value) {
+                    continue;
                 }
+                let owner = Owner { tenant: row.place.tenant, install, name: &name };
+                let plain = keys.open(&owner, &record.value);
+                let plain = plain
+                    .map_err(|cause| AdminError::Setup(format!("install {install}: {cause}")))?;
+                // The size stays the same, and so does the usage.
+                record.value = keys.seal(&owner, &plain)?;
+                let (address, etag) = (Space::secrets().at(name), Some(record.stamp.etag));
+                commit.checks.rows.push(RowCheck {
+                    place: row.place,
+                    address: address.clone(),
+                    etag,
+                });
+                changes.push(engine::Change { address, record: Some(record) });
             }
-            rows::store(&mut conn, row.place, &changes).await?;
-            conn.commit().await?;
-            resealed += changes.len() as u64;
+            let count = changes.len() as u64;
+            commit.changes.push(Change::Records(row.place, changes));
+            if count == 0 || attempts.commit(conn, commit).await? {
+                resealed += count;
+                scan.resume_after(&last);
+            }
         }
     }
 }

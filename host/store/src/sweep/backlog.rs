@@ -1,10 +1,11 @@
 //! What the sweeper still has to delete, for metrics.
 
-use super::{
-    expiry,
-    leftovers::{Leftovers, Position},
+use super::leftovers::{Leftovers, Position};
+use crate::{
+    AdminError, Store,
+    db::params,
+    tables::{InstallRow, expired},
 };
-use crate::{AdminError, Store, catalog::InstallRow, db::params};
 
 /// Counting reads the rows, so it stops here.
 const MOST_COUNTED: u64 = 1_000_000;
@@ -29,14 +30,14 @@ impl Store {
         conn.snapshot().await?;
         let now = conn.now().await?;
         let sql = "SELECT count(*) FROM cubbyhole.installs WHERE cleanup_at <= $1";
-        let installs = conn.count(sql, params![now]).await?;
+        let installs = conn.one(sql, params![now]).await?;
         let oldest = "cleanup_at <= $1 ORDER BY cleanup_at LIMIT $2";
         let mut leftovers = 0;
         for row in InstallRow::select(&mut conn, oldest, params![now, INSTALLS_COUNTED]).await? {
             let room = MOST_COUNTED.saturating_sub(leftovers);
             leftovers += Leftovers::find(&mut conn, &row, Position::START, room).await?.rows;
         }
-        let tenants = expiry::count_expired(&mut conn, now, MOST_COUNTED).await?;
+        let tenants = expired::count(&mut conn, now, MOST_COUNTED).await?;
         Ok(Backlog { installs, leftovers, expired: tenants.iter().map(|(_, rows)| rows).sum() })
     }
 }

@@ -1,4 +1,4 @@
-//! Finding and deleting the rows that an install no longer has a use for, as ranges of keys.
+//! Finding the rows that an install no longer has a use for, as ranges of keys.
 //!
 //! Postgres keeps deleted rows in the index until a vacuum. So each search goes on from where the
 //! last one ended: one from the start would pass over all that was deleted so far.
@@ -6,9 +6,9 @@
 use cubbyhole_rules::engine::Space;
 
 use crate::{
-    catalog::InstallRow,
+    commit::KeyRange,
     db::{Conn, DbResult, params},
-    rows::{IN_SPACE, Place},
+    tables::{InstallRow, Place, records::IN_SPACE},
 };
 
 /// No key holds this byte, so it sorts after all of them.
@@ -25,6 +25,12 @@ pub(super) struct Position {
 impl Position {
     pub(super) const START: Self = Self { epoch: i64::MIN, space: String::new(), key: Vec::new() };
 
+    /// The keys from here to before another key of the same space.
+    fn up_to(self, end: Vec<u8>, install: Place) -> KeyRange {
+        let place = Place { epoch: self.epoch, ..install };
+        KeyRange { place, space: self.space, start: self.key, end }
+    }
+
     /// The point after every key of this one's space.
     fn past_space(&self) -> Self {
         Self { epoch: self.epoch, space: format!("{}\u{1}", self.space), key: Vec::new() }
@@ -33,9 +39,7 @@ impl Position {
 
 /// Some of an install's leftovers.
 pub(super) struct Leftovers {
-    place: Place,
-    /// Each runs from its position to before a key of the same space.
-    ranges: Vec<(Position, Vec<u8>)>,
+    pub(super) ranges: Vec<KeyRange>,
     pub(super) rows: u64,
     /// Where to search next, unless these are the last.
     pub(super) next: Option<Position>,
@@ -50,7 +54,7 @@ impl Leftovers {
         most: u64,
     ) -> DbResult<Self> {
         let place = install.place;
-        let mut found = Self { place, ranges: Vec::new(), rows: 0, next: None };
+        let mut found = Self { ranges: Vec::new(), rows: 0, next: None };
         while let Some(first) = first_row(conn, place, &from).await? {
             from = first.past_space();
             if !is_leftover(install, &first) {
@@ -61,35 +65,20 @@ impl Leftovers {
             {
                 (found.rows, found.next) =
                     (most, Some(Position { key: end.clone(), ..first.clone() }));
-                found.ranges.push((first, end));
+                found.ranges.push(first.up_to(end, place));
                 break;
             }
             found.rows += rest_of_space(conn, place, &first).await?;
-            found.ranges.push((first, vec![PAST_ALL_KEYS]));
+            found.ranges.push(first.up_to(vec![PAST_ALL_KEYS], place));
         }
         Ok(found)
-    }
-
-    /// Deletes them, and counts those that were still there. The caller holds the lock, and has
-    /// seen that the install is unchanged since the search.
-    pub(super) async fn delete(&self, conn: &mut Conn) -> DbResult<u64> {
-        let sql = format!(
-            "DELETE FROM cubbyhole.records AS r
-             WHERE {IN_SPACE} AND r.key >= $5 AND r.key < $6 RETURNING epoch"
-        );
-        let (Place { tenant, install, .. }, mut deleted) = (self.place, 0);
-        for (Position { epoch, space, key }, end) in &self.ranges {
-            let params = params![tenant, install, *epoch, &**space, &key[..], &end[..]];
-            deleted += conn.rows(&sql, params).await?.len() as u64;
-        }
-        Ok(deleted)
     }
 }
 
 fn is_leftover(install: &InstallRow, at: &Position) -> bool {
     install.is_removed()
         || at.epoch != install.place.epoch
-        || install.upkeep.dropped.contains(&Space::named(&at.space))
+        || install.maintenance.dropped.contains(&Space::named(&at.space))
 }
 
 async fn first_row(conn: &mut Conn, place: Place, from: &Position) -> DbResult<Option<Position>> {
@@ -98,9 +87,7 @@ async fn first_row(conn: &mut Conn, place: Place, from: &Position) -> DbResult<O
                  AND (r.epoch, r.space, r.key) >= ($3, $4, $5)
                ORDER BY r.epoch, r.space, r.key LIMIT 1";
     let params = params![place.tenant, place.install, from.epoch, &*from.space, &from.key[..]];
-    let row = conn.row(sql, params).await?;
-    row.map(|row| Ok(Position { epoch: row.get(0)?, space: row.get(1)?, key: row.get(2)? }))
-        .transpose()
+    Ok(conn.first(sql, params).await?.map(|(epoch, space, key)| Position { epoch, space, key }))
 }
 
 /// The key that follows the first `rows` of a space from a position on, if it has more than those.
@@ -115,11 +102,11 @@ async fn key_after(
          ORDER BY r.key LIMIT 1 OFFSET $6"
     );
     let params = params![tenant, install, from.epoch, &*from.space, &from.key[..], rows];
-    conn.row(&sql, params).await?.map(|row| row.get(0)).transpose()
+    conn.first(&sql, params).await
 }
 
 async fn rest_of_space(conn: &mut Conn, place: Place, from: &Position) -> DbResult<u64> {
     let sql = format!("SELECT count(*) FROM cubbyhole.records r WHERE {IN_SPACE} AND r.key >= $5");
     let params = params![place.tenant, place.install, from.epoch, &*from.space, &from.key[..]];
-    conn.count(&sql, params).await
+    conn.one(&sql, params).await
 }

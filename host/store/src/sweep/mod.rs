@@ -1,10 +1,9 @@
 //! Deleting what no one can see any more: expired rows, and what removals, upgrades and imports
-//! leave behind. Each batch is a transaction under its tenant's lock, so any number of runners
-//! can sweep at once, and callers get their turn in between.
+//! leave behind. Each batch is a commit of its own, so any number of runners can sweep at once,
+//! and callers' writes go on in between.
 
 mod backlog;
 mod expiry;
-mod job;
 mod leftovers;
 mod pace;
 mod report;
@@ -16,14 +15,12 @@ use uuid::Uuid;
 
 pub use backlog::Backlog;
 pub(crate) use expiry::reclaim;
-pub(crate) use job::Job;
 pub use report::Swept;
-pub(crate) use teardown::{STALE_READ_MARGIN, after_stale_reads};
 
 use crate::{
     AdminError, Store,
-    db::{DbResult, Row, params},
-    rows::Place,
+    db::{DbResult, params},
+    tables::{Place, expired},
 };
 
 /// How often a runner should call [`Store::sweep`].
@@ -43,12 +40,11 @@ impl Store {
             })
         };
         let due = self.due().await?;
-        for row in due.installs {
-            let place = Place { tenant: row.get(0)?, install: row.get(1)?, epoch: 0 };
+        for place in due.installs {
             swept.torn_down += note(self.clean_up(place).await);
         }
-        for row in due.removed_tenants {
-            note(self.forget_tenant(row.get(0)?).await.map(|()| 0));
+        for tenant in due.removed_tenants {
+            note(self.forget_tenant(tenant).await.map(|()| 0));
         }
         for (tenant, _) in due.expiring_tenants {
             swept.expired += note(self.delete_expired(tenant).await);
@@ -62,18 +58,18 @@ impl Store {
         conn.snapshot().await?;
         let now = conn.now().await?;
         let installs =
-            "SELECT tenant_id, install_id FROM cubbyhole.installs WHERE cleanup_at <= $1";
+            "SELECT tenant_id, install_id, epoch FROM cubbyhole.installs WHERE cleanup_at <= $1";
         let removed = "SELECT tenant_id FROM cubbyhole.tenant_usage WHERE removed_at IS NOT NULL";
         Ok(Due {
-            installs: conn.rows(installs, params![now]).await?,
-            removed_tenants: conn.rows(removed, params![]).await?,
-            expiring_tenants: expiry::count_expired(&mut conn, now, 1).await?,
+            installs: conn.all(installs, params![now]).await?,
+            removed_tenants: conn.all(removed, params![]).await?,
+            expiring_tenants: expired::count(&mut conn, now, 1).await?,
         })
     }
 }
 
 struct Due {
-    installs: Vec<Row>,
-    removed_tenants: Vec<Row>,
+    installs: Vec<Place>,
+    removed_tenants: Vec<Uuid>,
     expiring_tenants: Vec<(Uuid, u64)>,
 }

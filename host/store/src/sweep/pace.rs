@@ -29,7 +29,7 @@ impl Pace {
         self.rows
     }
 
-    /// Runs a batch. With `None`, it timed out: drop its transaction, and try a smaller one.
+    /// Runs a batch. With `None`, it timed out: try a smaller one.
     pub(super) async fn time<T>(
         &mut self,
         batch: impl Future<Output = DbResult<T>>,
@@ -40,7 +40,9 @@ impl Pace {
                 self.adjust(started.elapsed());
                 Ok(Some(done))
             }
-            Err(cause) if started.elapsed() >= self.deadline && self.rows > 1 => {
+            Err(cause)
+                if started.elapsed() >= self.deadline && self.rows > 1 && !cause.is_locked() =>
+            {
                 (self.rows, self.ceiling) = ((self.rows / 10).max(1), self.rows / 2);
                 tracing::info!(%cause, rows = self.rows, "a deletion goes on in smaller batches");
                 Ok(None)

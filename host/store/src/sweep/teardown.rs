@@ -3,29 +3,19 @@
 
 use std::time::Duration;
 
-use cubbyhole_rules::{Amount, Timestamp};
 use uuid::Uuid;
 
 use super::{
-    job,
     leftovers::{Leftovers, Position},
     pace::Pace,
 };
 use crate::{
     Store,
-    catalog::{InstallRow, ledger},
-    db::{Conn, DbResult, params},
-    recent::FRESH_FOR,
-    rows::Place,
+    commit::{Attempts, Change, Commit},
+    db::{DbResult, params},
+    tables::{InstallRow, Place, TenantRow},
+    ttl_cache::FRESH_FOR,
 };
-
-/// Half is for the commit, and half for a read that is under way.
-pub(crate) const STALE_READ_MARGIN: Duration = Duration::from_millis(100);
-
-/// The time from which no runner reads by what it knew before this transaction.
-pub(crate) async fn after_stale_reads(conn: &mut Conn) -> DbResult<Timestamp> {
-    Ok(Timestamp(conn.now().await?.0 + (FRESH_FOR + STALE_READ_MARGIN).as_millis() as i64))
-}
 
 impl Store {
     /// Whether the clean-up finished. If not, the sweeper will finish it.
@@ -39,18 +29,18 @@ impl Store {
 
     /// Does all that is due on an install, and counts the rows that it deleted.
     pub(crate) async fn clean_up(&self, Place { tenant, install, .. }: Place) -> DbResult<u64> {
-        let (mut deleted, mut pace) = (0, Pace::new(self.db().deadline()));
+        let (mut attempts, mut pace) = (Attempts::new(self.db()), Pace::new(self.db().deadline()));
         // How far the leftovers of one generation are deleted. Any new ones raise the generation.
-        let (mut generation, mut from) = (None, Position::START);
+        let (mut deleted, mut generation, mut from) = (0, None, Position::START);
         loop {
-            // The search needs no lock, so the tenant's writes get their turn meanwhile.
+            // The search comes before the attempt, so that even on SQLite writes go on meanwhile.
             let mut conn = self.db().conn().await?.with_timeout(self.db().patience());
             conn.snapshot().await?;
             let Some(seen) = InstallRow::at(&mut conn, tenant, install).await? else { break };
             let Some(due) = seen.cleanup_at else { break };
             if let Ok(wait @ 1..) = u64::try_from(due.0 - conn.now().await?.0) {
                 drop(conn);
-                if seen.upkeep.job.is_some() {
+                if seen.maintenance.staging.is_some() {
                     break;
                 }
                 tokio::time::sleep(FRESH_FOR.min(Duration::from_millis(wait))).await;
@@ -63,54 +53,55 @@ impl Store {
             conn.end().await;
             drop(conn);
 
-            let mut conn = self.db().transaction().await?;
-            ledger::lock_tenant(&mut conn, tenant).await?;
-            let Some(mut row) = InstallRow::at(&mut conn, tenant, install).await? else { break };
+            let mut conn = attempts.begin().await?;
+            let Some(row) = InstallRow::at(&mut conn, tenant, install).await? else { break };
             if (row.generation, row.cleanup_at) != (seen.generation, seen.cleanup_at) {
                 continue;
             }
-            if row.upkeep.job.is_some() {
-                job::abandon(&mut conn, &mut row).await?;
-                conn.commit().await?;
+            if row.maintenance.staging.is_some() {
+                attempts.commit(conn, Commit::replacing(&row, &row.without_staging())).await?;
                 continue;
             }
-            let delete = async {
-                let rows = batch.delete(&mut conn).await?;
-                if batch.next.is_none() {
-                    finish(&mut conn, row).await?;
-                }
-                conn.commit().await.map(|()| rows)
-            };
-            let Some(rows) = pace.time(delete).await? else { continue };
-            self.0.writer.note_written(Amount { keys: rows, bytes: 0 });
-            deleted += rows;
+            let mut commit = if batch.next.is_some() { Commit::on(&row) } else { finish(&row) };
+            commit.changes.extend(batch.ranges.into_iter().map(Change::DeleteRange));
+            let stored = pace.time(attempts.commit_all(conn, &[commit])).await?;
+            let Some(stored) = stored.flatten() else { continue };
+            deleted += stored.deleted;
             let Some(next) = batch.next else { break };
             from = next;
         }
         Ok(deleted)
     }
 
-    /// Deletes a removed tenant's last row, once its installs are gone.
+    /// Deletes a removed tenant's last row, once its installs are gone. It can gain no new ones.
     pub(crate) async fn forget_tenant(&self, tenant: Uuid) -> DbResult<()> {
-        let mut conn = self.db().transaction().await?;
-        ledger::lock_tenant(&mut conn, tenant).await?;
-        if InstallRow::select(&mut conn, "tenant_id = $1 LIMIT 1", params![tenant])
-            .await?
-            .is_empty()
-        {
-            let sql = "DELETE FROM cubbyhole.tenant_usage WHERE tenant_id = $1 AND removed_at IS NOT NULL";
-            conn.execute(sql, params![tenant]).await?;
+        let mut attempts = Attempts::new(self.db());
+        loop {
+            let mut conn = attempts.begin().await?;
+            let is_removed =
+                TenantRow::find(&mut conn, tenant).await?.is_some_and(|row| row.is_removed);
+            let installs =
+                InstallRow::select(&mut conn, "tenant_id = $1 LIMIT 1", params![tenant]).await?;
+            if !is_removed || !installs.is_empty() {
+                return Ok(());
+            }
+            let mut commit = Commit::new(tenant);
+            commit.changes.push(Change::DeleteTenant);
+            if attempts.commit(conn, commit).await? {
+                return Ok(());
+            }
         }
-        conn.commit().await
     }
 }
 
-/// Records that no leftover remains.
-async fn finish(conn: &mut Conn, mut row: InstallRow) -> DbResult<()> {
-    if row.is_removed() {
-        let sql = "DELETE FROM cubbyhole.installs WHERE tenant_id = $1 AND install_id = $2";
-        return conn.execute(sql, params![row.place.tenant, row.place.install]).await;
+/// A commit which records that no leftover remains.
+fn finish(read: &InstallRow) -> Commit {
+    if read.is_removed() {
+        let mut commit = Commit::on(read);
+        commit.changes.push(Change::DeleteInstall(read.place.install));
+        return commit;
     }
-    (row.upkeep.dropped, row.cleanup_at) = (Vec::new(), None);
-    row.save(conn).await
+    let mut row = InstallRow { cleanup_at: None, ..read.clone() };
+    row.maintenance.dropped.clear();
+    Commit::replacing(read, &row)
 }

@@ -1,4 +1,4 @@
-//! Turns an export's lines into rows that have met their schemas. That can take long, so it runs
+//! TenantSemaphore an export's lines into rows that have met their schemas. That can take long, so it runs
 //! on the tenant's own thread, and never under its lock.
 
 use std::{
@@ -18,8 +18,8 @@ use super::{
 };
 use crate::{
     AdminError, Store,
-    rows::Place,
     secrets::{Cipher, Owner},
+    tables::Place,
 };
 
 /// After this long, what is decoded is staged, which shows that the import is still alive.
@@ -28,7 +28,7 @@ const SLICE: Duration = Duration::from_millis(250);
 pub(super) struct Decoder {
     store: Store,
     place: Place,
-    /// The version stays for the whole import, since an upgrade would take over the job.
+    /// The version stays for the whole import, since an upgrade would take it over.
     policy: Policy,
     /// Set if the file has the install's secrets.
     cipher: Option<Cipher>,

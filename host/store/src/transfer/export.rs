@@ -10,17 +10,16 @@ use uuid::Uuid;
 
 use super::{
     format::{FORMAT, Header, Line, VERSION},
-    parked::Parked,
+    idle_snapshot::IdleSnapshot,
     passphrase::Derivation,
 };
 use crate::{
     AdminError, Store,
-    catalog::{InstallRow, ledger, no_install},
     db::Conn,
     error::internal,
     offload::INLINE_JSON_BYTES,
-    rows::{self, Place},
     secrets::{Cipher, Keys, Owner},
+    tables::{InstallRow, InstallView, Place, expired, records},
 };
 
 const ROWS_AT_ONCE: usize = 128;
@@ -38,7 +37,7 @@ pub struct ExportOptions {
 /// An export under way: JSON Lines from one snapshot, in constant memory.
 pub struct Export {
     /// None once the closing line is written.
-    snapshot: Option<Parked<Conn>>,
+    snapshot: Option<IdleSnapshot<Conn>>,
     place: Place,
     scans: VecDeque<Scan>,
     secrets: Option<(Keys, Cipher)>,
@@ -62,16 +61,12 @@ impl Store {
             None => (None, None),
         };
         let mut conn = self.db().conn().await?.with_timeout(PATIENCE);
-        let tenant = InstallRow::find(&mut conn, install)
-            .await?
-            .ok_or_else(|| no_install(install))?
-            .place
-            .tenant;
+        let tenant = InstallRow::get(&mut conn, install).await?.place.tenant;
         conn.snapshot().await?;
-        let row = InstallRow::at(&mut conn, tenant, install).await?.filter(|row| !row.is_removed());
-        let row = row.ok_or_else(|| no_install(install))?;
-        let (release, now) = (self.release(&mut conn, row.release).await?, conn.now().await?);
-        let live = ledger::live_usage(&mut conn, row.place, now).await?;
+        let InstallView { install: row, now, .. } =
+            InstallView::get(&mut conn, tenant, install).await?;
+        let release = self.release(&mut conn, row.release).await?;
+        let live = expired::live_usage(&mut conn, row.place, now).await?;
         let spaces =
             live.spaces().filter(|space| cipher.is_some() || space.kind() != SpaceKind::Secrets);
         let scans: VecDeque<Scan> =
@@ -79,7 +74,7 @@ impl Store {
         let cipher =
             cipher.filter(|_| scans.iter().any(|scan| scan.space.kind() == SpaceKind::Secrets));
         let mut export = Export {
-            snapshot: Some(Parked::new(conn, PATIENCE)),
+            snapshot: Some(IdleSnapshot::new(conn, PATIENCE)),
             place: row.place,
             total: scans.iter().map(|scan| live.of(&scan.space).keys).sum(),
             scans,
@@ -105,13 +100,13 @@ impl Export {
     /// The next whole lines, or none after the last. After an error the export is over, and it
     /// has no closing line, so an import refuses it.
     pub async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>, AdminError> {
-        let Some(parked) = self.snapshot.take() else { return Ok(None) };
-        let mut conn = parked.take().ok_or_else(|| {
+        let Some(idle) = self.snapshot.take() else { return Ok(None) };
+        let mut conn = idle.take().ok_or_else(|| {
             let minutes = PATIENCE.as_secs() / 60;
             Error::Invalid(format!("the export was not read for {minutes} minutes, so it ended"))
         })?;
         while let Some(mut scan) = self.scans.pop_front() {
-            let rows = rows::scan(&mut conn, self.place, &scan).await?;
+            let rows = records::scan(&mut conn, self.place, &scan).await?;
             let Some((last, _)) = rows.last() else { continue };
             scan.resume_after(last);
             let mut yielded_at = 0;
@@ -138,7 +133,7 @@ impl Export {
                 }
             }
             self.scans.push_front(scan);
-            self.snapshot = Some(Parked::new(conn, PATIENCE));
+            self.snapshot = Some(IdleSnapshot::new(conn, PATIENCE));
             return Ok(Some(std::mem::take(&mut self.pending)));
         }
         conn.end().await;

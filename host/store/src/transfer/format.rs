@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{error::Category, value::RawValue};
 
 use super::passphrase::Derivation;
-use crate::{rows, secrets::Cipher};
+use crate::{secrets::Cipher, tables::records};
 
 pub(super) const FORMAT: &str = "cubbyhole-export";
 pub(super) const VERSION: u64 = 1;
@@ -225,7 +225,13 @@ impl Line {
         if !(1..=HIGHEST_STORED_REVISION).contains(&revision) {
             check_revision(revision)?;
         }
-        Ok(engine::stamp(revision, rows::new_etag(), created_at, updated_at, self.ttl_expires_at))
+        Ok(engine::stamp(
+            revision,
+            records::new_etag(),
+            created_at,
+            updated_at,
+            self.ttl_expires_at,
+        ))
     }
 }
 

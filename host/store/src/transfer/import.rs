@@ -1,30 +1,33 @@
-//! An import stages its rows under a new epoch, which no reader sees. One short transaction
-//! then points the install at it.
+//! An import stages its rows under a new epoch, which no reader sees. One small commit then
+//! points the install at it.
 
 use std::{collections::HashMap, io::Read};
 
 use cubbyhole_rules::{
     Allowance, Amount, Denial, Error, Timestamp,
-    engine::{Address, Change, Draft, Misfit, Policy, Scan, Space, Usage},
+    engine::{self, Address, Draft, Misfit, Policy, Scan, Space, Usage},
     limits,
 };
 use secrecy::SecretString;
-use serde::Serialize;
 use uuid::Uuid;
 
 use super::{
-    Misfits,
+    Imported, Misfits,
     decoder::{DecodedRow, Decoder},
     format::read_header,
     lines::{Lines, NumberedLine, at_line},
 };
 use crate::{
     AdminError, InstallState, Store,
-    catalog::{InstallRow, ledger},
+    commit::{Attempts, Change, Commit, TenantVersion},
     db::Conn,
-    rows::{self, Place, Wanted},
     secrets::Cipher,
-    sweep::{self, Job},
+    staging::Staging,
+    tables::{
+        InstallRow, InstallView, Maintenance, Place,
+        records::{self, Wanted},
+    },
+    ttl_cache::after_stale_reads,
 };
 
 /// How to import.
@@ -40,28 +43,9 @@ pub struct ImportOptions {
     pub as_is: bool,
 }
 
-/// What an import brought in.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[non_exhaustive]
-pub struct Imported {
-    /// Records.
-    pub records: u64,
-    /// Objects.
-    pub objects: u64,
-    /// Settings.
-    pub settings: u64,
-    /// Secrets.
-    pub secrets: u64,
-    /// Records that were left out, because they have expired since the export.
-    pub expired: u64,
-    /// How many of the rows that came in no longer fit.
-    pub misfits: Misfits,
-}
-
 struct Import<'a> {
     store: &'a Store,
-    job: &'a Job,
+    staging: &'a Staging,
     replace: bool,
     as_is: bool,
     /// Whether the file has the install's secrets.
@@ -70,10 +54,9 @@ struct Import<'a> {
     misfits: Misfits,
 }
 
-/// One of the job's transactions.
-struct Round {
-    conn: Conn,
-    row: InstallRow,
+/// The install that is imported into, as one step reads it.
+struct Destination {
+    view: InstallView,
     policy: Policy,
     /// The tenant's allowance without what the install holds now.
     others: Allowance,
@@ -99,10 +82,10 @@ impl Store {
             read_header(&first.text, options.passphrase).await.map_err(at_line(first.number))?;
         self.delete_expired(tenant).await?;
 
-        let job = Job::begin(self, install, None).await?;
+        let staging = Staging::begin(self, install, None).await?;
         let import = Import {
             store: self,
-            job: &job,
+            staging: &staging,
             replace: options.replace,
             as_is: options.as_is,
             has_secrets: cipher.is_some(),
@@ -110,7 +93,7 @@ impl Store {
             misfits: Misfits::default(),
         };
         let imported = import.run(batch, lines, cipher).await;
-        job.conclude(imported).await
+        staging.conclude(imported).await
     }
 }
 
@@ -121,11 +104,10 @@ impl Import<'_> {
         mut lines: Lines,
         cipher: Option<Cipher>,
     ) -> Result<Imported, AdminError> {
-        let Round { mut conn, row, policy, .. } = self.round().await?;
-        let now = conn.now().await?;
-        conn.commit().await?;
-        drop(conn);
-        let mut decoder = Decoder::new(self.store.clone(), row.place, policy, cipher, now);
+        let Destination { view, policy, .. } =
+            self.read(&mut self.store.db().conn().await?).await?;
+        let mut decoder =
+            Decoder::new(self.store.clone(), view.install.place, policy, cipher, view.now);
         decoder.waiting = first_batch.into();
         loop {
             if decoder.waiting.is_empty() {
@@ -146,8 +128,9 @@ impl Import<'_> {
         Ok(Imported { misfits: self.publish().await?, ..decoder.counts })
     }
 
-    async fn round(&self) -> Result<Round, AdminError> {
-        let (mut conn, row, tenant) = self.job.step().await?;
+    async fn read(&self, conn: &mut Conn) -> Result<Destination, AdminError> {
+        let view = self.staging.read(conn).await?;
+        let InstallView { install: row, tenant, .. } = &view;
         if row.state == InstallState::Archived {
             return Err(Error::Unauthorized(Denial::Archived).into());
         }
@@ -158,23 +141,47 @@ impl Import<'_> {
                 "the install is not empty (keys: {keys}), and an import would replace what it holds"
             )));
         }
-        let policy = row.policy(&*self.store.release(&mut conn, row.release).await?).for_operator();
+        let policy = row.policy(&*self.store.release(conn, row.release).await?).for_operator();
         let others = Allowance { used: tenant.used - row.usage.total(), ..tenant.allowance() };
-        Ok(Round { conn, row, policy, others })
+        Ok(Destination { view, policy, others })
     }
 
     /// Stores rows under the new epoch, and gives the database's time.
     async fn stage(&mut self, staged: Vec<DecodedRow>) -> Result<Timestamp, AdminError> {
-        let Round { mut conn, row, policy, others } = self.round().await?;
-        let (place, now) = (Place { epoch: self.job.id, ..row.place }, conn.now().await?);
+        let mut attempts = Attempts::new(self.store.db());
+        let mut conn = attempts.begin().await?;
+        let destination = self.read(&mut conn).await?;
+        let place = Place { epoch: self.staging.id, ..destination.view.install.place };
+        let rows = self.restore(&mut conn, place, &destination, staged).await?;
+        let mut view = destination.view;
+        loop {
+            let mut commit = self.staging.step(&view);
+            commit.changes.push(Change::Records(place, rows.clone()));
+            if attempts.commit(conn, commit).await? {
+                return Ok(view.now);
+            }
+            // Nobody else writes this epoch, and `publish` checks the quotas again, so the rows stand.
+            conn = attempts.begin().await?;
+            view = self.read(&mut conn).await?.view;
+        }
+    }
+
+    /// Applies the rules to decoded rows, counts them, and gives what to store.
+    async fn restore(
+        &mut self,
+        conn: &mut Conn,
+        place: Place,
+        Destination { view, policy, others }: &Destination,
+        staged: Vec<DecodedRow>,
+    ) -> Result<Vec<engine::Change>, AdminError> {
         let addresses = staged.iter().filter_map(|row| row.restored.address().cloned());
         let addresses: Vec<Address> = addresses.collect();
         let wanted = addresses.iter().map(|address| Wanted { place, address, whole: false });
-        let earlier = rows::get(&mut conn, &wanted.collect::<Vec<_>>()).await?;
-        let kept = self.kept_secrets(&row);
+        let earlier = records::get(conn, &wanted.collect::<Vec<_>>()).await?;
+        let kept = self.kept_secrets(&view.install);
         self.usage.add(&Space::secrets(), kept);
-        let mut tenant = Allowance { used: others.used + self.usage.total(), ..others };
-        let mut draft = Draft::new(now, std::mem::take(&mut self.usage));
+        let mut tenant = Allowance { used: others.used + self.usage.total(), ..*others };
+        let mut draft = Draft::new(view.now, std::mem::take(&mut self.usage));
         let mut stamps = HashMap::new();
         for (DecodedRow { line: number, restored, stamp }, (address, earlier)) in
             staged.into_iter().zip(addresses.iter().zip(earlier))
@@ -182,7 +189,7 @@ impl Import<'_> {
             if stamps.insert(address, stamp).is_some() || earlier.is_some() {
                 return Err(at_line(number)(Error::invalid("an earlier line has the same key")));
             }
-            let applied = restored.apply(&mut draft, &policy, &mut tenant, &mut rows::new_etag);
+            let applied = draft.restore(restored, policy, &mut tenant, &mut records::new_etag);
             if let Some(misfit) = applied.map_err(at_line(number))? {
                 self.misfits.admit(self.as_is, misfit).map_err(at_line(number))?;
             }
@@ -191,14 +198,12 @@ impl Import<'_> {
         (self.usage, changes) = draft.finish();
         self.usage.subtract(&Space::secrets(), kept);
         policy.check_undeclared_types(&self.usage)?;
-        for Change { address, record } in &mut changes {
+        for engine::Change { address, record } in &mut changes {
             if let (Some(record), Some(stamp)) = (record, stamps.get(address)) {
                 record.stamp = *stamp;
             }
         }
-        rows::store(&mut conn, place, &changes).await?;
-        conn.commit().await?;
-        Ok(now)
+        Ok(changes)
     }
 
     /// A file without secrets leaves the install's in place, and they count toward its quotas.
@@ -208,35 +213,53 @@ impl Import<'_> {
         if is_counted { row.usage.of(&Space::secrets()) } else { Amount::default() }
     }
 
-    async fn publish(mut self) -> Result<Misfits, AdminError> {
-        let Round { mut conn, mut row, policy, others } = self.round().await?;
-        let place = Place { epoch: self.job.id, ..row.place };
-        if !self.has_secrets {
-            let space = Space::secrets();
-            let secrets =
-                rows::scan(&mut conn, row.place, &Scan::all(space.clone(), limits::SECRETS))
-                    .await?;
-            let keep = |(name, record): (String, _)| Change {
-                address: space.at(name),
-                record: Some(record),
+    /// Points the install at the staged rows.
+    async fn publish(&self) -> Result<Misfits, AdminError> {
+        let mut attempts = Attempts::new(self.store.db());
+        loop {
+            let mut conn = attempts.begin().await?;
+            let Destination { view, policy, others } = self.read(&mut conn).await?;
+            let read = &view.install;
+            let place = Place { epoch: self.staging.id, ..read.place };
+            let (mut usage, mut misfits) = (self.usage.clone(), self.misfits);
+            let mut commit = Commit::new(place.tenant);
+            // This rests on the secrets, and on what all the tenant's installs hold.
+            commit.checks.tenant_version = TenantVersion::Required(view.tenant.version);
+            if !self.has_secrets {
+                commit
+                    .changes
+                    .push(Change::Records(place, secrets_of(&mut conn, read.place).await?));
+                usage.add(&Space::secrets(), read.usage.of(&Space::secrets()));
+            }
+            // Quotas and the tenant's other installs may have moved since the lines were staged.
+            if let Err(why) = Draft::check_room(&usage, &policy, &others)
+                && misfits.total() == 0
+            {
+                misfits.admit(self.as_is, (Misfit::Quota, why))?;
+            }
+            let published = InstallRow {
+                place,
+                generation: read.generation + 1,
+                usage,
+                maintenance: Maintenance::default(),
+                // The clean-up waits for this, so the import returns once every runner reads the new rows.
+                cleanup_at: Some(after_stale_reads(conn.now().await?)),
+                ..read.clone()
             };
-            rows::store(&mut conn, place, &secrets.into_iter().map(keep).collect::<Vec<_>>())
-                .await?;
-            self.usage.add(&space, row.usage.of(&space));
+            commit.replace_install_and_usage(read, &published);
+            if self.store.commit_generation(&mut attempts, conn, commit, place.install).await? {
+                self.store.clean_up_or_leave(place).await;
+                return Ok(misfits);
+            }
         }
-        // Quotas and the tenant's other installs may have moved since the lines were staged.
-        if let Err(why) = Draft::check_room(&self.usage, &policy, &others)
-            && self.misfits.total() == 0
-        {
-            self.misfits.admit(self.as_is, (Misfit::Quota, why))?;
-        }
-        ledger::set_tenant_usage(&mut conn, place.tenant, others.used + self.usage.total()).await?;
-
-        // The clean-up waits for this, so the import returns once every runner reads the new rows.
-        row.cleanup_at = Some(sweep::after_stale_reads(&mut conn).await?);
-        (row.place, row.usage, row.upkeep) = (place, self.usage, Default::default());
-        self.store.commit_install(conn, row).await?;
-        self.store.clean_up_or_leave(place).await;
-        Ok(self.misfits)
     }
+}
+
+async fn secrets_of(conn: &mut Conn, place: Place) -> Result<Vec<engine::Change>, AdminError> {
+    let secrets = records::scan(conn, place, &Scan::all(Space::secrets(), limits::SECRETS)).await?;
+    let copy = |(name, record): (String, _)| engine::Change {
+        address: Space::secrets().at(name),
+        record: Some(record),
+    };
+    Ok(secrets.into_iter().map(copy).collect())
 }

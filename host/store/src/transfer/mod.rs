@@ -3,14 +3,16 @@
 mod decoder;
 mod export;
 mod format;
+mod idle_snapshot;
 mod import;
+mod imported;
 mod lines;
 mod misfits;
-mod parked;
 mod passphrase;
 mod seed;
 
 pub use export::{Export, ExportOptions};
-pub use import::{ImportOptions, Imported};
+pub use import::ImportOptions;
+pub use imported::Imported;
 pub use misfits::Misfits;
 pub use seed::Seeded;

@@ -17,7 +17,7 @@ use super::{
     format::{self, Entry, Line},
     lines::{Lines, at_line},
 };
-use crate::{AdminError, Scope, Store, catalog::no_install, error::internal, scope::Checks};
+use crate::{AdminError, Scope, Store, error::internal, scope::SchemaChecks, tables::no_install};
 
 /// A seed is checked whole before anything is written, so it is held in memory.
 const SEED_LINES: usize = 100_000;
@@ -107,7 +107,7 @@ async fn read_samples(mut lines: Lines, scope: &Scope) -> Result<Vec<Sample>, Ad
             samples.push(sample.map_err(at_line(line.number))?);
             tokio::task::consume_budget().await;
         }
-        let mut checks = Checks::start(writes);
+        let mut checks = SchemaChecks::start(writes);
         scope.finish_checks(&mut checks).await?;
         if let Some((position, refusal)) = checks.refusals.into_iter().next() {
             return Err(at_line(samples[first + position].number)(refusal.into()));

@@ -4,8 +4,8 @@ use std::{
 };
 
 use cubbyhole_rules::{Action, Conflict, Error, Expiry, Guard, Put, Quota, Step};
-use cubbyhole_store::{Observer, Store};
-use cubbyhole_testkit::{Backend, on_both};
+use cubbyhole_store::{Observer, Store, StoreOptions};
+use cubbyhole_testkit::{Backend, Relay, on_both};
 use futures::{FutureExt, future::join_all};
 use sqlx::{Connection, PgConnection};
 
@@ -66,7 +66,7 @@ async fn one_write_that_fails_or_leaves_does_not_touch_the_rest_of_its_group(bac
         assert_eq!(get(&scope, &format!("k{n}")).await.is_some(), n % 4 == 3, "k{n}");
     }
     assert!(groups.0.lock().unwrap().iter().any(|writes| *writes > 4), "no commit was shared");
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn a_write_that_the_database_refuses_fails_alone_and_tells_nothing(backend: Backend) {
@@ -93,7 +93,7 @@ async fn a_write_that_the_database_refuses_fails_alone_and_tells_nothing(backend
         }
     }
     assert_eq!(world.rows().await, 39);
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn a_group_of_many_installs_keeps_their_rows_and_totals_apart(backend: Backend) {
@@ -106,14 +106,14 @@ async fn a_group_of_many_installs_keeps_their_rows_and_totals_apart(backend: Bac
     }
     let numbered = || scopes.iter().enumerate();
     join_all(numbered().map(async |(n, scope)| put(scope, "k", &"1".repeat(n + 1)).await)).await;
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 
     let deletes = scopes.iter().step_by(3).map(|scope| scope.delete("notes", "k", Guard::None));
     assert!(join_all(deletes).await.iter().all(|outcome| *outcome == Ok(Ok(true))));
     for (n, scope) in numbered() {
         assert_eq!(get(scope, "k").await, (n % 3 != 0).then(|| "1".repeat(n + 1)));
     }
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn runners_that_race_lose_no_increment(backend: Backend) {
@@ -134,7 +134,7 @@ pub async fn increments_add_up(world: &World) {
     let mut seen = join_all((0..16).map(count)).await.concat();
     seen.sort_unstable();
     assert_eq!(seen, (1..=400).collect::<Vec<_>>());
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn closing_waits_for_queued_writes(backend: Backend) {
@@ -166,6 +166,31 @@ async fn independent_writes_apply_in_order(backend: Backend) {
         outcomes.into_iter().map(|outcome| outcome.unwrap().unwrap().stamp().unwrap().revision);
     assert!(revisions.eq(1..=299));
     assert_eq!(get(&scope, "k").await.as_deref(), Some("300"));
+}
+
+#[tokio::test]
+async fn a_lone_put_takes_two_round_trips_also_behind_a_pooler() {
+    let world = World::new(Backend::Postgres).await;
+    let id = world.install("acme/desk").await.install_id();
+    for query in ["", "?pgbouncer=true"] {
+        let (relay, url) = Relay::to_database(&world.database, Duration::ZERO);
+        let scope = Store::open(StoreOptions::new(url + query))
+            .await
+            .unwrap()
+            .scope(id)
+            .await
+            .unwrap()
+            .unwrap();
+        let mut round_trips = Vec::new();
+        for n in 0..9 {
+            let before = relay.round_trips();
+            put(&scope, &format!("k{n}{query}"), "1").await;
+            round_trips.push(relay.round_trips() - before);
+        }
+        // Once a second, a put also renews what the runner knows of the install.
+        round_trips.sort_unstable();
+        assert_eq!(round_trips[..5], [2; 5]);
+    }
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 use cubbyhole_store::{AdminError, MigrateOptions, Store, StoreOptions};
-use cubbyhole_testkit::{Backend, Database, on_both};
+use cubbyhole_testkit::{Backend, Database, eventually, on_both};
+use sqlx::{Connection, PgConnection, raw_sql};
 
 use crate::world::*;
 
@@ -18,21 +19,21 @@ async fn migrations_go_down_and_up_and_drop_data_only_when_told(backend: Backend
         let migrated = Store::migrate(&options(&world.database, KEY), target).await?;
         Ok::<_, AdminError>((migrated.from, migrated.to))
     };
-    assert_eq!(migrate(Some(1), false).await, Ok((2, 1)));
-    assert_eq!(migrate(None, false).await, Ok((1, 2)));
+    assert_eq!(migrate(Some(1), false).await, Ok((3, 1)));
+    assert_eq!(migrate(None, false).await, Ok((1, 3)));
 
     world.furnish(&scope).await;
     let before = world.database.dump().await;
     assert!(matches!(migrate(Some(1), false).await, Err(AdminError::NeedsConsent(_))));
     assert_says(migrate(Some(0), false).await, "would drop data, such as the records");
-    assert_says(migrate(Some(3), true).await, "the latest is 2");
+    assert_says(migrate(Some(4), true).await, "the latest is 3");
     assert_eq!(world.database.dump().await, before);
 
-    assert_eq!(migrate(Some(1), true).await, Ok((2, 1)));
+    assert_eq!(migrate(Some(1), true).await, Ok((3, 1)));
     assert_eq!(world.database.dump().await["records"], before["records"]);
     assert_eq!(migrate(Some(0), true).await, Ok((1, 0)));
     assert!(world.database.dump().await.is_empty());
-    assert_eq!(migrate(None, false).await, Ok((0, 2)));
+    assert_eq!(migrate(None, false).await, Ok((0, 3)));
 }
 
 async fn another_schema_version_is_refused_by_name(backend: Backend) {
@@ -56,7 +57,7 @@ async fn runners_can_migrate_an_empty_database_at_once(backend: Backend) {
     for opened in futures::future::join_all(runners).await {
         opened.unwrap().unwrap();
     }
-    assert_eq!(database.number("SELECT count(*) FROM migrations").await, 2);
+    assert_eq!(database.number("SELECT count(*) FROM migrations").await, 3);
 }
 
 #[tokio::test]
@@ -76,4 +77,26 @@ async fn a_wrong_url_is_named_without_its_password() {
         let refusal = Store::open(StoreOptions::new(url)).await.unwrap_err().to_string();
         assert!(refusal.contains(words) && !refusal.contains("hunter2"), "{refusal}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_migration_that_waits_for_a_backup_holds_up_no_runner() {
+    let database = Database::new(Backend::Postgres);
+    let migrate = |to| {
+        let (options, mut target) = (options(&database, KEY), MigrateOptions::default());
+        target.to = to;
+        tokio::spawn(async move { Store::migrate(&options, target).await.unwrap().to })
+    };
+    migrate(Some(2)).await.unwrap();
+    let mut backup = PgConnection::connect(database.url()).await.unwrap();
+    raw_sql("BEGIN; SELECT FROM cubbyhole.tenant_usage").execute(&mut backup).await.unwrap();
+
+    let migration = migrate(None);
+    let waiting =
+        "SELECT count(*) FROM pg_locks WHERE NOT granted AND relation = 'tenant_usage'::regclass";
+    eventually("the migration's wait", async || database.number(waiting).await > 0).await;
+    database.execute("SET statement_timeout = '30s'; UPDATE tenant_usage SET version = 0").await;
+    assert!(!migration.is_finished());
+    backup.close().await.unwrap();
+    assert_eq!(migration.await.unwrap(), 3);
 }

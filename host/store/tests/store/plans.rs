@@ -145,7 +145,7 @@ async fn use_every_statement(world: &World, scope: &Scope) {
     let used = scope.usage().await.unwrap().install.used.keys;
     store.advance_clock(Duration::from_secs(600));
     assert_eq!(scope.usage().await.unwrap().install.used.keys, used - EXPIRING - 3);
-    // A full quota takes writes down the locked path, where they delete expired rows for room.
+    // At a full quota, writes delete expired rows to make room.
     store.configure(id, |config| config.quota = Quota::new(Some(used), None)).await.unwrap();
     put(scope, "y0", "1").await;
     let pair = ["y1", "y2"].map(|key| Step::new("notes", key, Action::Put(Put::new("1"))));
@@ -197,7 +197,7 @@ fn assert_all_ran(path: &Path, statements: &BTreeSet<String>) {
         return entries.for_each(|entry| assert_all_ran(&entry.unwrap().path(), statements));
     }
     // Its trial write looks nothing up, except on SQLite.
-    if path.ends_with("db/readiness.rs") {
+    if path.ends_with("commit/trial.rs") {
         return;
     }
     let source = fs::read_to_string(path).unwrap();

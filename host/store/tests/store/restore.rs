@@ -125,7 +125,7 @@ async fn each_misfit_is_counted_by_its_cause(backend: Backend) {
     assert_eq!(world.contents(&scope).await, before);
     assert_eq!(indexed(&scope).await, [Some(1), None, None]);
     assert_says(set(&scope, "b", "4", "0").await, "quota of 2 keys; 3 in use");
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 /// How many objects each index has, of those that the install's version declares.
@@ -182,7 +182,7 @@ async fn history_is_restored(backend: Backend, seed: u64) -> Vec<&'static str> {
         met.extend(refusal.is_none().then_some("fit"));
         exports.push(export);
     }
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
     met
 }
 

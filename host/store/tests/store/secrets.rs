@@ -70,7 +70,7 @@ async fn a_rotation_goes_on_where_it_was_interrupted(backend: Backend) {
     for n in 0..150 {
         assert_eq!(only_new.secret(&name(n)).await.unwrap().unwrap(), name(n).as_bytes());
     }
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 #[tokio::test]

@@ -43,7 +43,7 @@ async fn seeding_again_leaves_edited_records_alone(backend: Backend) {
     assert_eq!(scope.setting("colour").await.unwrap().unwrap(), "\"v2\"");
     assert_eq!(tickets(&scope, "state", "\"v1\"").await, Ok(0));
     assert_eq!(tickets(&scope, "state", "\"v2\"").await, Ok(1));
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn a_seed_with_a_bad_line_writes_nothing(backend: Backend) {

@@ -33,7 +33,7 @@ pub async fn sweeps_share_the_work(world: &World) {
         tokio::join!(first.sweep(), second.sweep(), put_many(&acme, "new", 200, Expiry::Never));
     assert_eq!(one.unwrap().expired + other.unwrap().expired, 3000);
     assert_eq!(world.rows().await, before + 210);
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn a_read_queues_the_deletion_of_what_it_finds_expired(backend: Backend) {
@@ -43,7 +43,7 @@ async fn a_read_queues_the_deletion_of_what_it_finds_expired(backend: Backend) {
     world.store.advance_clock(MINUTE);
     assert_eq!(get(&scope, "k0").await, None);
     eventually("the row to go", async || world.rows().await == 1).await;
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn a_full_quota_reclaims_just_enough(backend: Backend) {
@@ -62,7 +62,7 @@ async fn a_full_quota_reclaims_just_enough(backend: Backend) {
     world.store.set_tenant_quota(idle.tenant_id(), Quota::new(None, Some(29))).await.unwrap();
     put(&busy, "k", "12345678").await;
     assert_eq!(world.rows().await, 7);
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 #[tokio::test]
@@ -86,7 +86,7 @@ async fn a_deletion_that_times_out_goes_on_in_smaller_batches() {
     store.advance_clock(MINUTE);
 
     assert_eq!(store.sweep().await.unwrap().expired, 1200);
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
     assert!(store.uninstall(scope.install_id()).await.unwrap().finished);
     assert_eq!(world.rows().await, 0);
     assert_eq!(world.database.number("SELECT last_value FROM stalls").await, 2);

@@ -68,7 +68,7 @@ pub async fn moves_whole(from: &World, to: &World) {
     let without = from.export(&source, Some("open sesame")).await;
     to.replace(&target, &without, Some("open sesame")).await.unwrap();
     assert_eq!(target.secret("api").await.unwrap().unwrap(), b"hunter2");
-    to.assert_books_balance().await;
+    to.assert_usage_is_exact().await;
 }
 
 async fn a_list_that_waits_through_an_import_sees_the_new_rows(backend: Backend) {
@@ -127,7 +127,7 @@ async fn a_bad_file_is_named_by_its_line_and_changes_nothing(backend: Backend) {
         "line 552: the write would pass the install's quota of 550 keys",
     );
     assert_eq!(world.database.dump().await["records"], before["records"]);
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 }
 
 async fn an_export_is_one_snapshot(backend: Backend) {
@@ -190,7 +190,7 @@ async fn a_fuzzed_file_is_taken_whole_or_refused_without_a_trace() {
         };
         match outcome {
             Ok(()) => {
-                world.assert_books_balance().await;
+                world.assert_usage_is_exact().await;
                 world.store.uninstall(id).await.unwrap();
                 id = world.install(&format!("acme/n{n}")).await.install_id();
             }

@@ -82,7 +82,7 @@ async fn new_capabilities_hosts_and_dropped_data_need_the_operators_word(backend
         world.database.number("SELECT count(*) FROM records WHERE space = 'notes'").await,
         0
     );
-    world.assert_books_balance().await;
+    world.assert_usage_is_exact().await;
 
     world.add(&greedy.replace("2.0.0", "3.0.0").replace("a.example", "b.example")).await;
     assert_says(

@@ -4,8 +4,8 @@ use std::io::Cursor;
 
 use cubbyhole_rules::{Action, Expiry, Guard, Manifest, ObjectQuery, Put, Step};
 use cubbyhole_store::{
-    AdminError, ExportOptions, ImportOptions, Imported, InstallOptions, MasterKey, Scope, Store,
-    StoreOptions, TokenScope,
+    AdminError, ExportOptions, ImportOptions, Imported, InstallOptions, MasterKey, MigrateOptions,
+    Scope, Store, StoreOptions, TokenScope,
 };
 use cubbyhole_testkit::{Backend, Database};
 
@@ -47,6 +47,14 @@ impl World {
         let world = Self { store: Store::open(options(&database, keys)).await.unwrap(), database };
         world.add(DESK).await;
         world
+    }
+
+    /// On a Citus cluster.
+    pub async fn distributed(database: Database) -> Self {
+        let mut target = MigrateOptions::default();
+        target.citus = true;
+        Store::migrate(&options(&database, KEY), target).await.unwrap();
+        Self::on(database, KEY).await
     }
 
     /// Another runner on the same database.
@@ -126,7 +134,7 @@ impl World {
     }
 
     /// Asserts that the tenants' totals are what a recount of all rows gives.
-    pub async fn assert_books_balance(&self) {
+    pub async fn assert_usage_is_exact(&self) {
         let counted = "FROM records WHERE space NOT LIKE '#%' AND space <> '$seed'";
         let bytes = "coalesce(sum(length(key) + length(value) + coalesce(length(metadata), 0)), 0)";
         let keys = self.database.number(&format!("SELECT count(*) {counted}")).await;

@@ -19,8 +19,9 @@ on_both!(writes_behind_a_strangers_lock_are_refused_and_reads_go_on);
 async fn behind_a_proxy(args: &[&str]) -> (Bank, Proxy) {
     let database = Database::new(Backend::Postgres);
     let proxy = Proxy::to(&database).await;
-    let cli = Cli::at(proxy.url());
-    (Bank::open_with(database, [cli.clone(), cli], args).await, proxy)
+    // Only behind a pooler does a runner put its commits between `BEGIN` and `COMMIT`.
+    let clis = [Cli::at(proxy.url()), Cli::at(&format!("{}&pgbouncer=true", proxy.url()))];
+    (Bank::open_with(database, clis, args).await, proxy)
 }
 
 #[test]
@@ -43,7 +44,7 @@ fn commits_that_are_cut_off_are_never_misreported() {
         let count = format!("SELECT count(*) FROM records WHERE space = '{NOTES}'");
         for (cut, added) in [(Cut::Before, 0), (Cut::After, 1)] {
             let expired = "SELECT count(*) FROM records WHERE space = 'fleeting'";
-            // A sweep would take the tenant's lock, and send the write down the other path.
+            // A sweep's commit must not be the one that is cut.
             eventually("the sweeper", async || bank.database.number(expired).await == 0).await;
             let before = bank.database.number(&count).await;
             let write = bank.load.write_note(&bank.tellers[0], 0);

@@ -15,7 +15,7 @@ use tokio::{
 /// The two ways in which the store commits records.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Commit {
-    /// One statement, which commits at the `Sync` message after it.
+    /// Statements that are sent together, and commit at the `Sync` message after them.
     Statement,
     /// `BEGIN` to `COMMIT`.
     Transaction,
@@ -145,6 +145,8 @@ impl Session {
             b'P' if second.contains("INSERT INTO cubbyhole.records") => {
                 self.writers.insert(first.into_owned());
             }
+            // The statement with no name is replaced by each next one.
+            b'P' => drop(self.writers.remove(&*first)),
             b'B' => self.has_written |= self.writers.contains(&*second),
             b'S' if !self.in_transaction => ending = Some(Commit::Statement),
             b'Q' if first.starts_with("BEGIN") => self.in_transaction = !first.ends_with("COMMIT"),

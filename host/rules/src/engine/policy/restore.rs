@@ -4,8 +4,8 @@
 
 use super::{Policy, objects::check_object, storage::check_put};
 use crate::{
-    Action, Allowance, Amount, Error, Etag, Guard, Put,
-    engine::{Address, Draft, Index, Meter, Space, SpaceKind, Usage, Write, write::Op},
+    Action, Error, Guard, Put,
+    engine::{Address, Index, Meter, Space, SpaceKind, Usage, Write, write::Op},
     limits, names,
 };
 
@@ -21,8 +21,8 @@ pub enum Misfit {
 /// A row of an export, with the first refusal that a put of it would meet.
 #[derive(Debug)]
 pub struct Restored {
-    write: Write,
-    misfit: Option<(Misfit, Error)>,
+    pub(in crate::engine) write: Write,
+    pub(in crate::engine) misfit: Option<(Misfit, Error)>,
 }
 
 impl From<Write> for Restored {
@@ -52,29 +52,14 @@ impl Restored {
             checked => checked,
         }
     }
-
-    /// Adds the row to a draft whether it fits or not, and says why it does not.
-    pub fn apply(
-        mut self,
-        draft: &mut Draft,
-        policy: &Policy,
-        tenant: &mut Allowance,
-        new_etag: &mut impl FnMut() -> Etag,
-    ) -> Result<Option<(Misfit, Error)>, Error> {
-        self.check(&mut Meter::full())?;
-        if let Err(refusal) = draft.apply(&self.write, policy, tenant, new_etag) {
-            let policy = Policy { has_quotas: false, ..policy.clone() };
-            let mut unlimited = Allowance { limit: Amount::UNLIMITED, ..*tenant };
-            let forced = draft.apply(&self.write, &policy, &mut unlimited, new_etag);
-            forced.map(drop).map_err(|refusal| refusal.error)?;
-            tenant.used = unlimited.used;
-            self.note(Misfit::Quota, refusal.error.into());
-        }
-        Ok(self.misfit)
-    }
 }
 
 impl Policy {
+    /// For a row that is loaded although a quota refuses it.
+    pub(in crate::engine) fn without_quotas(&self) -> Self {
+        Self { has_quotas: false, ..self.clone() }
+    }
+
     pub fn restore_record(&self, namespace: &str, key: &str, put: Put) -> Result<Restored, Error> {
         names::check_namespace(namespace)?;
         names::check_key(key)?;

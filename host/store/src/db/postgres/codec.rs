@@ -35,15 +35,20 @@ pub(super) fn type_of(param: &Param<'_>) -> Oid {
     }
 }
 
-pub(super) fn bind(statement: &str, params: &[Param<'_>], out: &mut BytesMut) -> io::Result<()> {
-    frontend::bind("", statement, [BINARY], params, write, [BINARY], out)
+pub(super) fn bind(
+    portal: &str,
+    statement: &str,
+    params: &[Param<'_>],
+    out: &mut BytesMut,
+) -> io::Result<()> {
+    frontend::bind(portal, statement, [BINARY], params, write, [BINARY], out)
         .map_err(|_| io::Error::other("a statement's parameters are too large"))
 }
 
 fn write(param: &Param<'_>, out: &mut BytesMut) -> Written {
     let element_type = match param {
         Param::Int(value) => return write_bytes(value.map(i64::to_be_bytes), out),
-        Param::Text(value) => return write_bytes(*value, out),
+        Param::Text(value) => return write_bytes(value.as_deref(), out),
         Param::Bytes(value) => return write_bytes(*value, out),
         Param::Id(value) => return write_bytes(*value, out),
         Param::Ints(_) => BIGINT[0],
@@ -71,6 +76,10 @@ pub(crate) struct Row {
 impl Row {
     pub(super) fn new(row: &DataRowBody) -> io::Result<Self> {
         Ok(Self { bytes: row.buffer_bytes().clone(), columns: row.ranges().collect()? })
+    }
+
+    pub(crate) fn width(&self) -> usize {
+        self.columns.len()
     }
 
     pub(crate) fn get<'r, T: Column<'r>>(&'r self, column: usize) -> DbResult<T> {

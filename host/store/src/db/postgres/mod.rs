@@ -10,6 +10,7 @@ mod hosts;
 mod login;
 mod parameters;
 mod passfile;
+mod pipeline;
 mod session;
 mod settings;
 mod tls;
@@ -23,9 +24,10 @@ use rand::seq::SliceRandom;
 use tokio::time::timeout;
 
 pub(crate) use codec::{Column, Row};
+pub(super) use pipeline::{Framing, Query};
 pub(crate) use session::Session;
 
-use super::{DbError, DbResult, error::Kind, os, target::CONNECT_TIMEOUT};
+use super::{CONNECT_TIMEOUT, DbError, DbResult, error::Kind, os};
 use hosts::{Endpoint, Host, Keepalive};
 use login::Login;
 use settings::{Expectations, Pooling};

@@ -1,6 +1,10 @@
-//! Statements on one connection, each in one round trip on its caller's task.
+//! The messages of one connection, sent and received on its caller's task.
 
-use std::{collections::HashMap, io, time::Duration};
+use std::{
+    collections::{HashMap, VecDeque},
+    io,
+    time::Duration,
+};
 
 use bytes::BytesMut;
 use fallible_iterator::FallibleIterator;
@@ -10,16 +14,14 @@ use postgres_protocol::message::{
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{Row, codec};
-use crate::db::{DbError, DbResult, Param, error::Kind};
+use super::Row;
+use crate::db::{DbError, DbResult, error::Kind};
 
 const READ_BYTES: usize = 16 * 1024;
 /// A buffer that grew larger, for a component or a large group, is not kept.
 const KEPT_BYTES: usize = 1024 * 1024;
 /// Before the login, the other end could be anything.
 const LOGIN_MESSAGE_BYTES: i32 = 64 * 1024;
-/// More than the store has, though tests that move the clock change their text.
-const PREPARED_STATEMENTS: usize = 256;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
@@ -28,11 +30,11 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
 pub(crate) struct Session {
     stream: Box<dyn Stream>,
     input: BytesMut,
-    output: BytesMut,
+    pub(super) output: BytesMut,
     /// The server's name for each statement, by its text.
-    prepared: HashMap<String, String>,
-    names_used: u64,
-    owes_answer: bool,
+    pub(super) prepared: HashMap<String, String>,
+    pub(super) names_used: u64,
+    answers_owed: usize,
     /// Behind a pooler, the settings that each transaction must make for itself.
     pub(super) pooled_settings: Option<String>,
 }
@@ -45,7 +47,7 @@ impl Session {
             output: BytesMut::new(),
             prepared: HashMap::new(),
             names_used: 0,
-            owes_answer: false,
+            answers_owed: 0,
             pooled_settings: None,
         }
     }
@@ -59,44 +61,15 @@ impl Session {
     pub(crate) async fn script(&mut self, sql: &str) -> DbResult<Vec<Row>> {
         self.output.clear();
         frontend::query(sql, &mut self.output).map_err(DbError::fault)?;
-        self.round_trip(None).await
-    }
-
-    pub(crate) async fn query(&mut self, sql: &str, params: &[Param<'_>]) -> DbResult<Vec<Row>> {
-        self.output.clear();
-        let new_name = self.write_query(sql, params).map_err(DbError::fault)?;
-        self.round_trip(new_name.map(|name| (sql, name))).await
-    }
-
-    /// Returns the name under which the statement is prepared, if that happens now.
-    fn write_query(&mut self, sql: &str, params: &[Param<'_>]) -> io::Result<Option<String>> {
-        let (is_pooled, out) = (self.is_pooled(), &mut self.output);
-        let mut new_name = None;
-        let name = match self.prepared.get(sql) {
-            Some(name) => name.as_str(),
-            None => {
-                if self.prepared.len() >= PREPARED_STATEMENTS {
-                    self.prepared
-                        .drain()
-                        .try_for_each(|(_, old)| frontend::close(b'S', &old, out))?;
-                }
-                self.names_used += 1;
-                new_name = (!is_pooled).then(|| format!("s{}", self.names_used));
-                let name = new_name.as_deref().unwrap_or("");
-                frontend::parse(name, sql, params.iter().map(codec::type_of), out)?;
-                name
-            }
-        };
-        codec::bind(name, params, out)?;
-        frontend::execute("", 0, out)?;
-        frontend::sync(out);
-        Ok(new_name)
+        self.send_requests(1).await?;
+        Ok(self.next_answer(&mut VecDeque::new()).await??.into_iter().flatten().collect())
     }
 
     pub(crate) async fn ping(&mut self) -> DbResult<()> {
         self.output.clear();
         frontend::sync(&mut self.output);
-        self.round_trip(None).await.map(drop)
+        self.send_requests(1).await?;
+        self.next_answer(&mut VecDeque::new()).await?.map(drop)
     }
 
     /// For how long the oldest running statement of this role and application has run.
@@ -112,11 +85,13 @@ impl Session {
 
     /// Whether a whole request has gone out whose caller did not stay for the answer.
     pub(crate) fn owes_answer(&self) -> bool {
-        self.owes_answer
+        self.answers_owed > 0
     }
 
     pub(crate) async fn skip_answer(&mut self) -> DbResult<()> {
-        while !matches!(self.receive(i32::MAX).await?, Message::ReadyForQuery(_)) {}
+        while self.owes_answer() {
+            drop(self.next_answer(&mut VecDeque::new()).await?);
+        }
         Ok(())
     }
 
@@ -150,37 +125,71 @@ impl Session {
         }
     }
 
-    /// A statement has succeeded only once the server is ready again, since its commit comes last.
-    async fn round_trip(&mut self, mut preparing: Option<(&str, String)>) -> DbResult<Vec<Row>> {
+    /// Sends what is in the buffer, which is this many requests with an answer each.
+    pub(super) async fn send_requests(&mut self, requests: usize) -> DbResult<()> {
         self.send().await?;
-        self.owes_answer = true;
-        let (mut rows, mut failure) = (Vec::new(), None);
-        let outcome = loop {
-            match self.receive(i32::MAX).await {
-                Ok(Message::DataRow(row)) => rows.push(Row::new(&row)?),
-                Ok(Message::ParseComplete) => {
-                    self.prepared
-                        .extend(preparing.take().map(|(sql, name)| (sql.to_owned(), name)));
-                }
-                Ok(Message::ErrorResponse(error)) => match server_error(&error) {
-                    error if error.is_lost() => break Err(error),
-                    error => failure = Some(error),
-                },
-                Ok(Message::ReadyForQuery(_)) => break failure.map_or(Ok(rows), Err),
-                Ok(_) => {}
-                Err(error) => break Err(error),
-            }
-        };
-        self.owes_answer = false;
-        outcome
+        self.answers_owed = requests;
+        Ok(())
     }
 
+    /// The rows of each statement of the next request. The inner error is the server's refusal,
+    /// and the outer one a lost connection. `preparing` has the statements that were sent for the
+    /// first time, each with its name.
+    ///
+    /// A statement has succeeded only once the server is ready again, since its commit comes last.
+    pub(super) async fn next_answer(
+        &mut self,
+        preparing: &mut VecDeque<(&str, String)>,
+    ) -> DbResult<DbResult<Vec<Vec<Row>>>> {
+        let (mut results, mut rows, mut failure) = (Vec::new(), Vec::new(), None);
+        let lost = loop {
+            match self.receive(i32::MAX).await {
+                Ok(Message::DataRow(row)) => rows.push(Row::new(&row)?),
+                Ok(Message::CommandComplete(_)) => results.push(std::mem::take(&mut rows)),
+                Ok(Message::ParseComplete) => {
+                    let prepared = preparing.pop_front();
+                    self.prepared.extend(prepared.map(|(sql, name)| (sql.to_owned(), name)));
+                }
+                Ok(Message::ErrorResponse(error)) => match server_error(&error) {
+                    error if error.is_lost() => break error,
+                    error => failure = Some(error),
+                },
+                Ok(Message::ReadyForQuery(_)) => {
+                    self.answers_owed = self.answers_owed.saturating_sub(1);
+                    return Ok(failure.map_or(Ok(results), Err));
+                }
+                Ok(_) => {}
+                Err(error) => break error,
+            }
+        };
+        self.answers_owed = 0;
+        Err(lost)
+    }
+
+    /// It reads meanwhile, since a server whose answers are not taken stops reading too.
     async fn send(&mut self) -> io::Result<()> {
-        self.stream.write_all(&self.output).await?;
+        let (mut reader, mut writer) = tokio::io::split(&mut self.stream);
+        let write = async {
+            writer.write_all(&self.output).await?;
+            writer.flush().await
+        };
+        let read = async {
+            loop {
+                self.input.reserve(READ_BYTES);
+                if reader.read_buf(&mut self.input).await? == 0 {
+                    return Err(io::Error::other("the server closed the connection"));
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            written = write => written?,
+            ended = read => return ended,
+        }
         if self.output.capacity() > KEPT_BYTES {
             self.output = BytesMut::new();
         }
-        self.stream.flush().await
+        Ok(())
     }
 
     /// It can be cancelled, and loses nothing by that.

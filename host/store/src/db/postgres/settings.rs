@@ -107,18 +107,27 @@ impl Session {
 
     /// Starts a transaction, with `timeout` for each statement and between two of them.
     pub(crate) async fn begin(&mut self, mode: &str, timeout: Duration) -> DbResult<()> {
+        let rows = self.script(&self.begin_script(mode, timeout)).await?;
+        self.check_begun(&rows)
+    }
+
+    pub(super) fn begin_script(&self, mode: &str, timeout: Duration) -> String {
         let millis = timeout.as_millis();
-        // A runner that stops in mid-transaction must not keep a tenant locked.
+        // A runner that stops in mid-transaction must not keep its locks.
         let begin = format!(
             "BEGIN {mode}; SET LOCAL statement_timeout = {millis};
              SET LOCAL idle_in_transaction_session_timeout = {millis};"
         );
-        let Some(settings) = &self.pooled_settings else {
-            return self.script(&begin).await.map(drop);
-        };
-        // A pooler can move to another server while this connection stays open.
-        let sql = format!("{begin} {settings} SELECT pg_is_in_recovery()");
-        refuse_standby(&self.script(&sql).await?).map(drop)
+        match &self.pooled_settings {
+            // A pooler can move to another server while this connection stays open.
+            Some(settings) => format!("{begin} {settings} SELECT pg_is_in_recovery()"),
+            None => begin,
+        }
+    }
+
+    /// Takes the rows that [`Session::begin_script`] gave.
+    pub(super) fn check_begun(&self, rows: &[Row]) -> DbResult<()> {
+        if self.is_pooled() { refuse_standby(rows).map(drop) } else { Ok(()) }
     }
 }
 

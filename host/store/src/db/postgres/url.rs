@@ -77,7 +77,7 @@ fn split_credentials(url: &str) -> (&str, &str) {
     (&url[..end], &url[end + 1..])
 }
 
-/// Turns `a:1,[::1]` into the lists `a,::1` and `1,`.
+/// TenantSemaphore `a:1,[::1]` into the lists `a,::1` and `1,`.
 fn split_hosts(list: &str) -> Result<(String, String), String> {
     let (mut hosts, mut ports) = (Vec::new(), Vec::new());
     for entry in list.split(',') {

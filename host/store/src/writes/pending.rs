@@ -14,7 +14,7 @@ use cubbyhole_rules::{
 };
 use tokio::sync::oneshot;
 
-use crate::rows::Place;
+use crate::tables::Place;
 
 const WAITING: u8 = 0;
 /// It is in a transaction that may commit.
@@ -39,7 +39,8 @@ pub(crate) enum Failure {
     Error(Error),
 }
 
-pub(super) struct Job {
+/// A caller's writes, from the queue until they are answered.
+pub(super) struct PendingWrite {
     pub(super) author: Author,
     pub(super) writes: Vec<Write>,
     deadline: Instant,
@@ -47,18 +48,19 @@ pub(super) struct Job {
     reply: oneshot::Sender<Reply>,
 }
 
-pub(crate) struct Ticket {
+/// The caller's end of a [`PendingWrite`].
+pub(crate) struct Receipt {
     deadline: Instant,
     state: Arc<AtomicU8>,
     reply: oneshot::Receiver<Reply>,
 }
 
-impl Job {
-    pub(super) fn new(author: Author, writes: Vec<Write>, deadline: Instant) -> (Self, Ticket) {
+impl PendingWrite {
+    pub(super) fn new(author: Author, writes: Vec<Write>, deadline: Instant) -> (Self, Receipt) {
         let state = Arc::new(AtomicU8::new(WAITING));
         let (sender, receiver) = oneshot::channel();
-        let ticket = Ticket { deadline, state: state.clone(), reply: receiver };
-        (Self { author, writes, deadline, state, reply: sender }, ticket)
+        let receipt = Receipt { deadline, state: state.clone(), reply: receiver };
+        (Self { author, writes, deadline, state, reply: sender }, receipt)
     }
 
     pub(super) fn load(&self) -> Amount {
@@ -86,7 +88,7 @@ impl Job {
     }
 }
 
-impl Ticket {
+impl Receipt {
     /// One outcome for each write.
     pub(crate) async fn wait(self) -> Reply {
         if let Ok(Ok(reply)) = tokio::time::timeout_at(self.deadline.into(), self.reply).await {

@@ -7,26 +7,35 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cubbyhole_rules::Timestamp;
 use parking_lot::Mutex;
 
 /// How long a runner may act on what it has read of the catalog.
 pub(crate) const FRESH_FOR: Duration = Duration::from_secs(1);
+/// Added to that before rows that were read by it are deleted. Half is for the commit that made
+/// them obsolete, and half for a read that is under way.
+pub(crate) const STALE_READ_MARGIN: Duration = Duration::from_millis(100);
 const ENTRIES: usize = 20_000;
 
-pub(crate) struct Recent<K, V>(Mutex<Entries<K, V>>);
+/// The time from which no runner reads by what it knew before a commit that is sent `now`.
+pub(crate) fn after_stale_reads(now: Timestamp) -> Timestamp {
+    Timestamp(now.0 + (FRESH_FOR + STALE_READ_MARGIN).as_millis() as i64)
+}
+
+pub(crate) struct TtlCache<K, V>(Mutex<Entries<K, V>>);
 
 struct Entries<K, V> {
     values: HashMap<K, (V, Instant)>,
     cleared_at: Instant,
 }
 
-impl<K, V> Default for Recent<K, V> {
+impl<K, V> Default for TtlCache<K, V> {
     fn default() -> Self {
         Self(Mutex::new(Entries { values: HashMap::new(), cleared_at: Instant::now() }))
     }
 }
 
-impl<K: Hash + Eq, V: Clone> Recent<K, V> {
+impl<K: Hash + Eq, V: Clone> TtlCache<K, V> {
     pub(crate) fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,

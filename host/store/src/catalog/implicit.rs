@@ -4,16 +4,19 @@ use cubbyhole_rules::{Capability, Manifest, Version, names};
 use semver::BuildMetadata;
 use uuid::Uuid;
 
-use super::{Install, InstallOptions, InstallRow, Origin, UpgradeOptions, extensions};
-use crate::{AdminError, Store, db::params, error::internal};
+use super::{
+    Install, InstallOptions, UpgradeOptions,
+    extensions::{self, RUN_TAG, is_from_run},
+};
+use crate::{
+    AdminError, Store,
+    db::params,
+    error::internal,
+    tables::{InstallRow, Origin},
+};
 
-const RUN_TAG: &str = "run.";
 /// Each attempt loses only to another process that did the same work first.
 const ATTEMPTS: usize = 5;
-
-pub(super) fn is_from_run(version: &Version) -> bool {
-    version.build.starts_with(RUN_TAG)
-}
 
 impl Store {
     /// Installs a component as its author is working on it, or replaces the code of an install

@@ -1,24 +1,22 @@
-//! Parameters and rows of either database.
+//! A statement's parameters, for either database.
+
+use std::borrow::Cow;
 
 use cubbyhole_rules::Timestamp;
-use sqlx::{
-    Arguments, Decode, Row as _, Sqlite, Type,
-    error::BoxDynError,
-    sqlite::{SqliteArguments, SqliteRow},
-};
+use sqlx::{Arguments, error::BoxDynError, sqlite::SqliteArguments};
 use uuid::Uuid;
 
-use super::{DbError, DbResult, postgres};
+use super::{DbError, DbResult};
 
 /// A list is an array on Postgres. On SQLite it is JSON, for an `IN_LIST` of IDs or bytes.
 #[derive(Debug, Clone)]
 pub(crate) enum Param<'a> {
     Int(Option<i64>),
-    Text(Option<&'a str>),
+    Text(Option<Cow<'a, str>>),
     Bytes(Option<&'a [u8]>),
     Id(Option<Uuid>),
     Ints(Vec<Option<i64>>),
-    Texts(Vec<Option<&'a str>>),
+    Texts(Vec<Option<Cow<'a, str>>>),
     Blobs(Vec<Option<&'a [u8]>>),
     Ids(Vec<Option<Uuid>>),
 }
@@ -61,7 +59,8 @@ convert! {
     u64 => Int, Ints, |value| i64::try_from(value).unwrap_or(i64::MAX);
     bool => Int, Ints, i64::from;
     Timestamp => Int, Ints, |value| value.0;
-    &'a str => Text, Texts, |value| value;
+    &'a str => Text, Texts, Cow::Borrowed;
+    String => Text, Texts, Cow::Owned;
     &'a [u8] => Bytes, Blobs, |value| value;
     Uuid => Id, Ids, |value| value;
 }
@@ -78,29 +77,26 @@ impl<'a> Param<'a> {
     }
 
     /// A list's element, or null past its end.
-    pub(super) fn element(&self, index: usize) -> Self {
+    pub(super) fn element(&self, index: usize) -> Param<'_> {
         match self {
             Self::Ints(list) => Self::Int(list.get(index).copied().flatten()),
-            Self::Texts(list) => Self::Text(list.get(index).copied().flatten()),
+            Self::Texts(list) => list.get(index).and_then(Option::as_deref).into(),
             Self::Blobs(list) => Self::Bytes(list.get(index).copied().flatten()),
             Self::Ids(list) => Self::Id(list.get(index).copied().flatten()),
             scalar => scalar.clone(),
         }
     }
-}
 
-/// A table `given` for a Postgres statement, whose columns are these lists. They join `params`.
-pub(crate) fn given<'a>(columns: Vec<(&str, Param<'a>)>, params: &mut Vec<Param<'a>>) -> String {
-    // One row of plain values folds into the plan, where arrays would be unpacked at each use.
-    let is_one_row = columns.first().is_some_and(|(_, list)| list.len() == 1);
-    let (mut slots, mut names) = (Vec::new(), Vec::new());
-    for (name, list) in columns {
-        params.push(if is_one_row { list.element(0) } else { list });
-        slots.push(format!("${}", params.len()));
-        names.push(name);
+    /// A list's first element.
+    pub(super) fn into_first(self) -> Self {
+        match self {
+            Self::Ints(list) => Self::Int(list.into_iter().next().flatten()),
+            Self::Texts(list) => Self::Text(list.into_iter().next().flatten()),
+            Self::Blobs(list) => Self::Bytes(list.into_iter().next().flatten()),
+            Self::Ids(list) => Self::Id(list.into_iter().next().flatten()),
+            scalar => scalar,
+        }
     }
-    let source = if is_one_row { "(SELECT " } else { "unnest(" };
-    format!("{source}{}) AS given({})", slots.join(", "), names.join(", "))
 }
 
 pub(super) fn for_sqlite(params: &[Param<'_>]) -> DbResult<SqliteArguments> {
@@ -110,7 +106,7 @@ pub(super) fn for_sqlite(params: &[Param<'_>]) -> DbResult<SqliteArguments> {
     let mut arguments = SqliteArguments::default();
     let added = params.iter().try_for_each(|param| match param {
         Param::Int(value) => arguments.add(value),
-        Param::Text(value) => arguments.add(value),
+        Param::Text(value) => arguments.add(value.as_deref()),
         Param::Bytes(value) => arguments.add(value),
         Param::Id(value) => arguments.add(value),
         Param::Blobs(list) => arguments.add(hex_list(list)),
@@ -118,41 +114,4 @@ pub(super) fn for_sqlite(params: &[Param<'_>]) -> DbResult<SqliteArguments> {
         Param::Ints(_) | Param::Texts(_) => Err(BoxDynError::from("no such list on SQLite")),
     });
     added.map(|()| arguments).map_err(DbError::fault)
-}
-
-pub(crate) enum Row {
-    Postgres(postgres::Row),
-    Sqlite(SqliteRow),
-}
-
-impl Row {
-    pub(crate) fn get<'r, T>(&'r self, column: usize) -> DbResult<T>
-    where
-        T: postgres::Column<'r> + Decode<'r, Sqlite> + Type<Sqlite>,
-    {
-        Ok(match self {
-            Self::Postgres(row) => row.get(column)?,
-            Self::Sqlite(row) => row.try_get(column)?,
-        })
-    }
-
-    pub(crate) fn count(&self, column: usize) -> DbResult<u64> {
-        Ok(self.optional_count(column)?.unwrap_or(0))
-    }
-
-    pub(crate) fn optional_count(&self, column: usize) -> DbResult<Option<u64>> {
-        Ok(self.get::<Option<i64>>(column)?.map(|count| count.max(0).cast_unsigned()))
-    }
-
-    pub(crate) fn time(&self, column: usize) -> DbResult<Timestamp> {
-        self.get(column).map(Timestamp)
-    }
-
-    pub(crate) fn optional_time(&self, column: usize) -> DbResult<Option<Timestamp>> {
-        Ok(self.get::<Option<i64>>(column)?.map(Timestamp))
-    }
-
-    pub(crate) fn json<T: serde::de::DeserializeOwned>(&self, column: usize) -> DbResult<T> {
-        Ok(serde_json::from_str(self.get(column)?)?)
-    }
 }

@@ -6,12 +6,12 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-pub(super) struct Parked<T> {
+pub(super) struct IdleSnapshot<T> {
     slot: Arc<Mutex<Option<T>>>,
     _timer: AbortOnDropHandle<()>,
 }
 
-impl<T: Send + 'static> Parked<T> {
+impl<T: Send + 'static> IdleSnapshot<T> {
     /// Drops the value after `patience`, unless it is taken first.
     pub(super) fn new(value: T, patience: Duration) -> Self {
         let slot = Arc::new(Mutex::new(Some(value)));
@@ -34,11 +34,11 @@ mod tests {
 
     #[tokio::test]
     async fn it_is_let_go_only_once_its_time_is_up() {
-        assert_eq!(Parked::new(7, Duration::from_secs(3600)).take(), Some(7));
+        assert_eq!(IdleSnapshot::new(7, Duration::from_secs(3600)).take(), Some(7));
 
         let (held, let_go) = tokio::sync::oneshot::channel::<()>();
-        let parked = Parked::new(held, Duration::from_millis(1));
+        let idle = IdleSnapshot::new(held, Duration::from_millis(1));
         assert!(let_go.await.is_err());
-        assert!(parked.take().is_none());
+        assert!(idle.take().is_none());
     }
 }

@@ -1,4 +1,4 @@
-//! Shows that an indexed query over many objects reads only its page.
+//! The one test of the whole store that needs its private parts. The others are in `tests/`.
 
 use cubbyhole_rules::{
     Manifest, ObjectQuery,
@@ -6,7 +6,11 @@ use cubbyhole_rules::{
 };
 use cubbyhole_testkit::{Backend, Database, on_both};
 
-use crate::{Store, StoreOptions, db::params, rows};
+use crate::{
+    Store, StoreOptions,
+    db::params,
+    tables::{Place, records},
+};
 
 const OBJECTS: u32 = 100_000;
 
@@ -46,15 +50,14 @@ async fn an_indexed_query_reads_only_its_page(backend: Backend) {
     let Some(Need::Scan(scan)) = listing.need() else { panic!("a query starts with a scan") };
     assert_eq!((&scan.space, scan.limit), (&Space::index("ticket", "state"), 26));
     let mut conn = store.db().conn().await.unwrap();
-    let place = rows::Place { tenant, install, epoch: 0 };
-    listing.scanned(rows::scan(&mut conn, place, &scan).await.unwrap());
+    let place = Place { tenant, install, epoch: 0 };
+    listing.scanned(records::scan(&mut conn, place, &scan).await.unwrap());
     assert!(matches!(listing.need(), Some(Need::Fetch(objects)) if objects.len() == 25));
 
-    let (explain, column, expected) = match backend {
-        Backend::Sqlite => ("EXPLAIN QUERY PLAN", 3, "epoch=? AND space=? AND key>? AND key<?)"),
+    let (explain, expected) = match backend {
+        Backend::Sqlite => ("EXPLAIN QUERY PLAN", "epoch=? AND space=? AND key>? AND key<?)"),
         Backend::Postgres => (
             "EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF)",
-            0,
             "Index Scan using records_pkey on records r (actual rows=26 loops=1)",
         ),
     };
@@ -67,9 +70,15 @@ async fn an_indexed_query_reads_only_its_page(backend: Backend) {
         &scan.upper[..],
         26_i64
     ];
-    let plan = conn.rows(&format!("{explain} {}", rows::scan_sql(&scan)), params).await.unwrap();
-    let plan =
-        plan.iter().map(|row| row.get::<&str>(column).unwrap()).collect::<Vec<_>>().join("\n");
+    let sql = format!("{explain} {}", records::scan_sql(&scan));
+    let plan: Vec<String> = match backend {
+        Backend::Sqlite => {
+            let steps: Vec<(i64, i64, i64, String)> = conn.all(&sql, params).await.unwrap();
+            steps.into_iter().map(|(.., step)| step).collect()
+        }
+        Backend::Postgres => conn.all(&sql, params).await.unwrap(),
+    };
+    let plan = plan.join("\n");
     println!("{plan}");
     assert!(plan.contains(expected), "{plan}");
     assert!(["Sort", "TEMP B-TREE", "Removed"].iter().all(|waste| !plan.contains(waste)), "{plan}");

@@ -1,0 +1,1 @@
+-- Nothing changes. A writer holds SQLite's lock from its first read, so it needs no reservation.

@@ -1,0 +1,76 @@
+//! A writer's claim on the next commit of a tenant.
+//!
+//! Checks alone could refuse a slow or distant writer for ever, while quicker ones keep changing
+//! what it read. So it reserves the tenant before it reads again, and other commits are refused
+//! until it has committed. Unlike a lock, a reservation runs out by itself within moments, so a
+//! runner that stops while it has one holds nobody up. No rule rests on one.
+
+use std::{iter::repeat_n, time::Duration};
+
+use cubbyhole_rules::Timestamp;
+use uuid::Uuid;
+
+use crate::db::{Conn, DbResult, Statement, Table, params};
+
+/// Whether a tenant's row `t` lets the commit in `given` through.
+pub(super) const ALLOWS: &str = "(t.reserved_until IS NULL OR given.gives_way = 0
+    OR t.reserved_by = given.ticket OR t.reserved_until <= NOW_MS)";
+/// Ends the reservation that the commit in `given` has, if any.
+pub(super) const RELEASE: &str = "reserved_by = nullif(t.reserved_by, given.ticket),
+    reserved_until = CASE WHEN t.reserved_by = given.ticket THEN NULL ELSE t.reserved_until END";
+
+/// A writer's place in line. It starts with the time at which the writer first asked, and a lower
+/// ticket takes a reservation from a higher one, so whoever has waited longest goes next.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Ticket(i64);
+
+pub(super) enum Answer {
+    Reserved,
+    /// The writer still had it from its last attempt, and yet that attempt was refused.
+    Renewed,
+    /// An earlier ticket has it.
+    Taken,
+}
+
+/// The columns of `given` that [`ALLOWS`] and [`RELEASE`] need.
+pub(super) fn columns(rows: usize, ticket: Option<Ticket>, gives_way: bool) -> Table<'static> {
+    vec![
+        ("ticket", repeat_n(ticket.map(|Ticket(number)| number), rows).collect()),
+        ("gives_way", repeat_n(gives_way, rows).collect()),
+    ]
+}
+
+/// Reserves tenants for a time, and draws a ticket if there is none. It waits for their locks.
+pub(super) async fn reserve(
+    conn: &mut Conn,
+    tenants: &[Uuid],
+    ticket: &mut Option<Ticket>,
+    span: Duration,
+) -> DbResult<Answer> {
+    const READ: &str = "SELECT NOW_MS, reserved_by, reserved_until
+                        FROM cubbyhole.tenant_usage WHERE tenant_id = $1";
+    const CLAIM: &str = "UPDATE cubbyhole.tenant_usage SET reserved_by = $2, reserved_until = $3
+        WHERE tenant_id = $1 AND (reserved_until IS NULL OR reserved_until <= $4 OR reserved_by >= $2)
+        RETURNING reserved_by";
+    let reads = tenants.iter().map(|tenant| Statement::new(READ, params![*tenant]));
+    let rows = conn.all_at_once(reads.collect()).await?;
+    let (mut claims, mut was_held) = (Vec::new(), true);
+    for (tenant, row) in tenants.iter().zip(rows) {
+        // The next read finds out what a missing tenant means.
+        let Some(row) = row.first() else { continue };
+        let (now, holder, until): (Timestamp, Option<i64>, Option<Timestamp>) = row.read()?;
+        let holder = holder.filter(|_| until > Some(now));
+        let Ticket(mine) =
+            *ticket.get_or_insert_with(|| Ticket(now.0 << 16 | i64::from(rand::random::<u16>())));
+        if holder.is_some_and(|holder| holder < mine) {
+            return Ok(Answer::Taken);
+        }
+        was_held &= holder == Some(mine);
+        let until = now.0 + span.as_millis() as i64;
+        claims.push(Statement::new(CLAIM, params![*tenant, mine, until, now]));
+    }
+    if conn.all_at_once(claims).await?.iter().any(Vec::is_empty) {
+        return Ok(Answer::Taken);
+    }
+    Ok(if was_held { Answer::Renewed } else { Answer::Reserved })
+}

@@ -1,0 +1,202 @@
+//! Sending commits to the database: lock, compare and write, in one round trip.
+
+use std::time::Duration;
+
+use cubbyhole_rules::Amount;
+use uuid::Uuid;
+
+use super::{
+    Commit,
+    changes::{Difference, Sorted},
+    checks,
+    reservation::{self, Ticket},
+};
+use crate::{
+    db::{Conn, DbResult, Row, Statement, Table, params},
+    tables::GIVEN_TENANT,
+};
+
+/// In the error that stops a transaction whose checks fail. An operator may see it in a log.
+const REFUSAL: &str = "what this commit read has changed, so Cubbyhole tries it again";
+const ADD_TO_COUNTERS: &str =
+    "used_keys = t.used_keys + given.added_keys, used_bytes = t.used_bytes + given.added_bytes";
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Terms {
+    /// How long to wait for a tenant's lock.
+    pub(super) lock_wait: Duration,
+    pub(super) ticket: Option<Ticket>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Stored {
+    /// The tenants whose commits were stored.
+    pub(crate) tenants: Vec<Uuid>,
+    /// The rows that ranges held.
+    pub(crate) deleted: u64,
+    pub(super) written: Amount,
+}
+
+/// Stores each commit whose checks hold, in one transaction. Among several, one whose tenant is
+/// locked is refused, so that it holds up no other.
+pub(super) async fn each(conn: &mut Conn, commits: &[Commit], terms: Terms) -> DbResult<Stored> {
+    let sorted = sort(commits)?;
+    let dialect = conn.dialect();
+    // Only changes to rows can be made to depend on `passed`, and Citus would run each part apart.
+    if dialect.is_embedded()
+        || dialect.is_sharded()
+        || sorted.catalog.len() + sorted.range_deletes.len() > 0
+    {
+        return all(conn, commits, terms).await;
+    }
+    let mut statement = passed(conn, commits, &sorted, terms)?;
+    let has_passed = "given.tenant_id = ANY(ARRAY(SELECT tenant_id FROM passed))";
+    for (n, change) in sorted.row_statements(conn, has_passed)?.into_iter().enumerate() {
+        statement.push_sql(&format!(", change{n} AS ("));
+        statement.push(change);
+        statement.push_sql(")");
+    }
+    statement.push_sql(" SELECT tenant_id FROM passed");
+    let statements = match commits {
+        [only] => vec![lock(only.tenant, terms.lock_wait), statement],
+        _ => vec![statement],
+    };
+    let tenants = conn.commit_with(statements).await?.pop().unwrap_or_default();
+    let tenants = tenants.iter().map(Row::read).collect::<DbResult<_>>()?;
+    Ok(Stored { tenants, deleted: 0, written: sorted.written() })
+}
+
+/// Stores all the commits, with whatever the open transaction has done, or none of that.
+/// They are in the order of their tenants, so that two such transactions cannot deadlock.
+pub(super) async fn all(conn: &mut Conn, commits: &[Commit], terms: Terms) -> DbResult<Stored> {
+    let (mut statements, mut range_deletes, mut written) =
+        (Vec::new(), Vec::new(), Amount::default());
+    // SQLite's one lock covers every tenant, and statements for each would hold them all up.
+    let at_once = if conn.dialect().is_embedded() { usize::MAX } else { 1 };
+    for commits in commits.chunks(at_once) {
+        let mut sorted = sort(commits)?;
+        statements.extend(admit(conn, commits, &sorted, terms)?);
+        statements.extend(sorted.row_statements(conn, "true")?);
+        range_deletes.extend((statements.len()..).take(sorted.range_deletes.len()));
+        statements.append(&mut sorted.range_deletes);
+        statements.append(&mut sorted.catalog);
+        written = written + sorted.written();
+    }
+    let results = match conn.commit_with(statements).await {
+        Err(error) if error.mentions(REFUSAL) => return Ok(Stored::default()),
+        results => results?,
+    };
+    let deleted = range_deletes.into_iter().filter_map(|n| results.get(n)).map(Vec::len);
+    let deleted = deleted.sum::<usize>() as u64;
+    let tenants = commits.iter().map(|commit| commit.tenant).collect();
+    Ok(Stored { tenants, deleted, written: written + Amount { keys: deleted, bytes: 0 } })
+}
+
+/// Takes a tenant's lock. A lock on records could not cover a key that is absent, and one lock a
+/// tenant cannot deadlock.
+pub(super) fn lock(tenant: Uuid, wait: Duration) -> Statement<'static> {
+    let sql = "SELECT 1 FROM cubbyhole.tenant_usage
+               WHERE tenant_id = $1 AND set_config('lock_timeout', $2, true) IS NOT NULL
+               FOR NO KEY UPDATE";
+    // Postgres takes 0 for no limit.
+    Statement::new(sql, params![tenant, wait.as_millis().max(1).to_string()])
+}
+
+fn sort(commits: &[Commit]) -> DbResult<Sorted<'_>> {
+    let mut sorted = Sorted::default();
+    commits.iter().try_for_each(|commit| sorted.add(commit.tenant, &commit.changes))?;
+    Ok(sorted)
+}
+
+/// The statements that come before the changes. They lock the tenant, fail unless the checks hold,
+/// and update its counters.
+fn admit<'a>(
+    conn: &Conn,
+    commits: &'a [Commit],
+    sorted: &Sorted<'_>,
+    terms: Terms,
+) -> DbResult<Vec<Statement<'a>>> {
+    let dialect = conn.dialect();
+    if dialect.is_embedded() {
+        let moves_usage =
+            |commit: &&Commit| Difference::made_by(&commit.changes) != Difference::default();
+        let update = dialect.update(GIVEN_TENANT, ADD_TO_COUNTERS, "true");
+        return Ok(vec![Statement::over(update, counters(commits.iter().filter(moves_usage)))]);
+    }
+    let mut statements: Vec<_> =
+        commits.iter().map(|it| lock(it.tenant, terms.lock_wait)).collect();
+    // SQL has no statement that raises an error, but a cast can.
+    let fail_if_none = format!("SELECT CASE count(*) WHEN 0 THEN '{REFUSAL}' ELSE '1' END::bigint");
+    if dialect.is_sharded() {
+        // Citus allows no clock in an `UPDATE`, so the comparison is a statement of its own.
+        let tenants = tenant_table(commits, sorted, terms);
+        let select = format!("{fail_if_none} FROM GIVEN {} WHERE ", dialect.join(GIVEN_TENANT));
+        let mut compare = Statement::over(select, tenants.clone());
+        compare.push(may_commit(conn, commits)?);
+        let update = dialect.update(GIVEN_TENANT, &advance(), "true");
+        statements.extend([compare, Statement::over(update, tenants)]);
+    } else {
+        let mut compare = passed(conn, commits, sorted, terms)?;
+        compare.push_sql(&format!(" {fail_if_none} FROM passed"));
+        statements.push(compare);
+    }
+    Ok(statements)
+}
+
+/// `WITH passed AS (…)`, which updates and gives the tenants that may commit.
+///
+/// A statement sees the tables as they were when it began. Every commit updates its tenant's row,
+/// so that view is current exactly if the row that it locks is the one that it sees.
+fn passed<'a>(
+    conn: &Conn,
+    commits: &'a [Commit],
+    sorted: &Sorted<'_>,
+    terms: Terms,
+) -> DbResult<Statement<'a>> {
+    let sql = format!(
+        "WITH passed AS (
+             UPDATE cubbyhole.tenant_usage t SET {}
+             FROM GIVEN, LATERAL (
+                 SELECT ctid FROM cubbyhole.tenant_usage t WHERE t.tenant_id = given.tenant_id
+                 FOR NO KEY UPDATE SKIP LOCKED
+             ) locked
+             WHERE t.ctid = locked.ctid AND ",
+        advance()
+    );
+    let mut statement = Statement::over(sql, tenant_table(commits, sorted, terms));
+    statement.push(may_commit(conn, commits)?);
+    statement.push_sql(" RETURNING t.tenant_id)");
+    Ok(statement)
+}
+
+fn may_commit<'a>(conn: &Conn, commits: &'a [Commit]) -> DbResult<Statement<'a>> {
+    let mut condition = checks::hold(conn, &checks_of(commits))?;
+    condition.push_sql(&format!(" AND {}", reservation::ALLOWS));
+    Ok(condition)
+}
+
+/// What every commit does to its tenant's row. Runners of the first release rely on the version.
+fn advance() -> String {
+    format!("version = t.version + 1, {ADD_TO_COUNTERS}, {}", reservation::RELEASE)
+}
+
+fn checks_of(commits: &[Commit]) -> Vec<(Uuid, &checks::Checks)> {
+    commits.iter().map(|commit| (commit.tenant, &commit.checks)).collect()
+}
+
+fn counters<'a>(commits: impl Iterator<Item = &'a Commit>) -> Table<'a> {
+    let added: Vec<_> = commits.map(|it| (it.tenant, Difference::made_by(&it.changes))).collect();
+    vec![
+        ("tenant_id", added.iter().map(|(tenant, _)| *tenant).collect()),
+        ("added_keys", added.iter().map(|(_, added)| added.keys).collect()),
+        ("added_bytes", added.iter().map(|(_, added)| added.bytes).collect()),
+    ]
+}
+
+fn tenant_table<'a>(commits: &'a [Commit], sorted: &Sorted<'_>, terms: Terms) -> Table<'a> {
+    let mut table = counters(commits.iter());
+    table.extend(checks::tenant_columns(&checks_of(commits)));
+    // A change to the catalog alone is rare, and so starves nobody.
+    table.extend(reservation::columns(commits.len(), terms.ticket, sorted.changes_data()));
+    table
+}

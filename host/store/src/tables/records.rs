@@ -1,0 +1,164 @@
+//! Reading the `records` table. These statements hold no policy.
+//!
+//! None says `key = ANY(…)`, which Postgres before 17 may answer by reading a whole space.
+
+use cubbyhole_rules::{
+    Etag, Record, Timestamp,
+    engine::{self, Address, Scan},
+};
+use uuid::Uuid;
+
+use crate::db::{Columns, Conn, DbResult, FromRow, Lookup, Statement, Table, Utf8, params};
+
+/// The columns of a [`Record`], less the metadata and the value.
+const STAMP: &str = "r.revision, r.etag, r.created_at, r.updated_at, r.expires_at";
+/// A row's [`engine::footprint`].
+pub(super) const FOOTPRINT: &str =
+    "CAST(length(r.key) + length(r.value) + coalesce(length(r.metadata), 0) AS bigint)";
+pub(crate) const IN_SPACE: &str =
+    "r.tenant_id = $1 AND r.install_id = $2 AND r.epoch = $3 AND r.space = $4";
+/// The records at the [`addresses`] that are given.
+pub(crate) const GIVEN_RECORD: Lookup = Lookup {
+    table: "cubbyhole.records",
+    alias: "r",
+    on: "r.tenant_id = given.tenant_id AND r.install_id = given.install_id
+         AND r.epoch = given.epoch AND r.space = given.space AND r.key = given.key",
+};
+
+/// Whose rows a statement may touch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Place {
+    pub(crate) tenant: Uuid,
+    pub(crate) install: Uuid,
+    pub(crate) epoch: i64,
+}
+
+impl FromRow for Place {
+    const WIDTH: usize = 3;
+
+    fn from_row(columns: &mut Columns<'_>) -> DbResult<Self> {
+        Ok(Self { tenant: columns.take()?, install: columns.take()?, epoch: columns.take()? })
+    }
+}
+
+impl FromRow for Record {
+    const WIDTH: usize = 7;
+
+    fn from_row(columns: &mut Columns<'_>) -> DbResult<Self> {
+        let (revision, etag, created_at, updated_at, expires_at) = columns.take()?;
+        let stamp = engine::stamp(revision, etag, created_at, updated_at, expires_at);
+        let (metadata, value): (Option<Utf8>, Option<Vec<u8>>) = columns.take()?;
+        Ok(engine::record(value.unwrap_or_default(), metadata.map(|Utf8(text)| text), stamp))
+    }
+}
+
+/// A row to read.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Wanted<'a> {
+    pub(crate) place: Place,
+    pub(crate) address: &'a Address,
+    /// If not, the value and the metadata may be left out.
+    pub(crate) whole: bool,
+}
+
+impl<'a> Wanted<'a> {
+    pub(crate) fn whole(place: Place, addresses: &'a [Address]) -> impl Iterator<Item = Self> {
+        addresses.iter().map(move |address| Self { place, address, whole: true })
+    }
+}
+
+/// A row that was read, expired or not.
+#[derive(Debug, Clone)]
+pub(crate) struct Found {
+    pub(crate) record: Record,
+    pub(crate) footprint: u64,
+    /// The database's clock as it was read.
+    pub(crate) seen_at: Timestamp,
+}
+
+impl FromRow for Found {
+    const WIDTH: usize = Record::WIDTH + 2;
+
+    fn from_row(columns: &mut Columns<'_>) -> DbResult<Self> {
+        Ok(Self { record: columns.take()?, footprint: columns.take()?, seen_at: columns.take()? })
+    }
+}
+
+pub(crate) fn new_etag() -> Etag {
+    Etag(rand::random())
+}
+
+/// The table that [`GIVEN_RECORD`] looks up.
+pub(crate) fn addresses<'a>(rows: impl Iterator<Item = (Place, &'a Address)> + Clone) -> Table<'a> {
+    vec![
+        ("tenant_id", rows.clone().map(|(place, _)| place.tenant).collect()),
+        ("install_id", rows.clone().map(|(place, _)| place.install).collect()),
+        ("epoch", rows.clone().map(|(place, _)| place.epoch).collect()),
+        ("space", rows.clone().map(|(_, address)| address.space.as_str()).collect()),
+        ("key", rows.map(|(_, address)| address.key.as_bytes()).collect()),
+    ]
+}
+
+/// The columns of a [`Found`], and the table to look it up by, whose `n` numbers the rows.
+pub(crate) fn select<'a>(wanted: &[Wanted<'a>]) -> (String, Table<'a>) {
+    let mut table = addresses(wanted.iter().map(|row| (row.place, row.address)));
+    table.push(("n", (0..wanted.len() as u64).collect()));
+    let mut contents = "r.metadata, r.value";
+    if wanted.iter().any(|row| !row.whole) {
+        table.push(("whole", wanted.iter().map(|row| row.whole).collect()));
+        contents =
+            "CASE given.whole WHEN 1 THEN r.metadata END, CASE given.whole WHEN 1 THEN r.value END";
+    }
+    (format!("{STAMP}, {contents}, {FOOTPRINT}, NOW_MS"), table)
+}
+
+/// Reads rows from one snapshot, and answers in the order asked. On Citus they are one tenant's.
+pub(crate) async fn get(conn: &mut Conn, wanted: &[Wanted<'_>]) -> DbResult<Vec<Option<Found>>> {
+    if let [Wanted { place, address, .. }] = wanted {
+        let sql = format!(
+            "SELECT {STAMP}, r.metadata, r.value, {FOOTPRINT}, NOW_MS
+             FROM cubbyhole.records r WHERE {IN_SPACE} AND r.key = $5"
+        );
+        let (space, key) = (address.space.as_str(), address.key.as_bytes());
+        let at = params![place.tenant, place.install, place.epoch, space, key];
+        return Ok(vec![conn.first(&sql, at).await?]);
+    }
+    let mut answers = vec![None; wanted.len()];
+    if wanted.is_empty() {
+        return Ok(answers);
+    }
+    let (found, table) = select(wanted);
+    let sql = format!("SELECT given.n, {found} FROM GIVEN {}", conn.dialect().join(GIVEN_RECORD));
+    for (n, found) in conn.all_of::<(u64, Found)>(Statement::over(sql, table)).await? {
+        if let Some(answer) = answers.get_mut(n as usize) {
+            *answer = Some(found);
+        }
+    }
+    Ok(answers)
+}
+
+pub(crate) fn scan_sql(scan: &Scan) -> String {
+    let column = |name, is_wanted| if is_wanted { name } else { "CAST(NULL AS bytea)" };
+    let metadata = column("r.metadata", scan.with_metadata);
+    let value = column("r.value", scan.with_values);
+    let order = if scan.reverse { "DESC" } else { "ASC" };
+    format!(
+        "SELECT r.key, {STAMP}, {metadata}, {value} FROM cubbyhole.records r
+         WHERE {IN_SPACE} AND r.key >= $5 AND r.key < $6
+           AND (r.expires_at IS NULL OR r.expires_at > NOW_MS)
+         ORDER BY r.key {order} LIMIT $7"
+    )
+}
+
+/// The live rows of a range, each with its key.
+pub(crate) async fn scan(
+    conn: &mut Conn,
+    place: Place,
+    scan: &Scan,
+) -> DbResult<Vec<(String, Record)>> {
+    let Place { tenant, install, epoch } = place;
+    let (space, limit) = (scan.space.as_str(), scan.limit as i64);
+    let params = params![tenant, install, epoch, space, &scan.lower[..], &scan.upper[..], limit];
+    let rows = conn.all(&scan_sql(scan), params).await?;
+    Ok(rows.into_iter().map(|(Utf8(key), record)| (key, record)).collect())
+}
