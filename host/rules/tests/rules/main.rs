@@ -1,6 +1,7 @@
 //! What the rules parse. The conformance suite covers what they decide.
 
 mod encodings;
+mod imports;
 mod manifests;
 mod schema_costs;
 mod schema_verdicts;
