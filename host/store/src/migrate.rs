@@ -60,6 +60,7 @@ const MIGRATIONS: [Migration; 3] = [
     },
 ];
 const LATEST: u32 = MIGRATIONS.len() as u32;
+const FIRST_WITH_WORKER_FUNCTION: u32 = 3;
 
 /// Where to migrate to.
 #[derive(Debug, Clone, Default)]
@@ -163,12 +164,16 @@ async fn apply(
             "going down to schema version {to} would drop data, such as the {table}"
         ))));
     }
+    let was_distributed = conn.is_distributed().await?;
     change(conn, from, to).await?;
     if target.citus {
         conn.distribute().await?;
     }
     let distributed = conn.is_distributed().await?;
     conn.commit().await?;
+    if distributed || was_distributed {
+        conn.set_worker_function(to >= FIRST_WITH_WORKER_FUNCTION).await?;
+    }
     Ok(Ok(Migrated { from, to, distributed }))
 }
 

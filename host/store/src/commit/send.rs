@@ -6,7 +6,7 @@ use cubbyhole_rules::Amount;
 use uuid::Uuid;
 
 use super::{
-    Commit,
+    Change, Commit,
     changes::{Difference, Sorted},
     checks,
     reservation::{self, Ticket},
@@ -82,12 +82,17 @@ pub(super) async fn all(conn: &mut Conn, commits: &[Commit], terms: Terms) -> Db
         statements.append(&mut sorted.catalog);
         written = written + sorted.written();
     }
-    let results = match conn.commit_with(statements).await {
-        Err(error) if error.mentions(REFUSAL) => return Ok(Stored::default()),
-        results => results?,
+    let only_tenant = match commits {
+        [only] if !only.changes.iter().any(|it| matches!(it, Change::Catalog(_))) => {
+            Some(only.tenant)
+        }
+        _ => None,
     };
-    let deleted = range_deletes.into_iter().filter_map(|n| results.get(n)).map(Vec::len);
-    let deleted = deleted.sum::<usize>() as u64;
+    let counts = match conn.commit_and_count(only_tenant, statements).await {
+        Err(error) if error.mentions(REFUSAL) => return Ok(Stored::default()),
+        counts => counts?,
+    };
+    let deleted = range_deletes.into_iter().filter_map(|n| counts.get(n)).sum::<usize>() as u64;
     let tenants = commits.iter().map(|commit| commit.tenant).collect();
     Ok(Stored { tenants, deleted, written: written + Amount { keys: deleted, bytes: 0 } })
 }

@@ -4,9 +4,10 @@ use std::{sync::atomic::Ordering, time::Duration};
 
 use cubbyhole_rules::Timestamp;
 use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit};
+use uuid::Uuid;
 
 use super::{
-    Db, DbError, DbResult, FromRow, Param, Row, Statement,
+    Db, DbError, DbResult, FromRow, Param, Row, Statement, citus,
     dialect::Dialect,
     error::Kind,
     link::{Link, Request, Results},
@@ -116,6 +117,26 @@ impl Conn {
         results.map_err(DbError::at_commit)
     }
 
+    /// As [`Conn::commit_with`], and gives how many rows each statement returned. If the statements
+    /// keep to the distributed tables and to one `tenant`, Citus runs them all on its worker.
+    pub(crate) async fn commit_and_count(
+        &mut self,
+        tenant: Option<Uuid>,
+        statements: Vec<Statement<'_>>,
+    ) -> DbResult<Vec<usize>> {
+        // Citus hands over no call that is part of a longer transaction.
+        let is_alone = !self.in_transaction && !self.has_settings();
+        let can_hand_over = is_alone && self.db.0.can_run_on_worker.load(Ordering::Relaxed);
+        let Some(tenant) = tenant.filter(|_| can_hand_over) else {
+            return Ok(self.commit_with(statements).await?.iter().map(Vec::len).collect());
+        };
+        let statements = self.render_all(statements)?;
+        let arguments = citus::arguments(tenant, &queries(&statements));
+        let counts: String =
+            self.one(citus::CALL, &arguments).await.map_err(DbError::after_hand_over)?;
+        counts.split(' ').map(|count| count.parse().map_err(DbError::fault)).collect()
+    }
+
     /// Gives each statement's rows. On Postgres they are one round trip, and if no transaction is
     /// open they are one of their own.
     pub(crate) async fn all_at_once(
@@ -136,8 +157,7 @@ impl Conn {
     /// only to change a setting, and to tell Citus of the transaction beforehand.
     fn framing(&self) -> Framing<'static> {
         let is_distributed = self.dialect() == Dialect::Citus;
-        let has_settings = self.is_pooled() || self.timeout != self.db.deadline();
-        let needs_begin = !self.in_transaction && (has_settings || is_distributed);
+        let needs_begin = !self.in_transaction && (self.has_settings() || is_distributed);
         let begin = needs_begin.then_some((READ_COMMITTED, self.timeout));
         Framing { begin, commit: needs_begin, is_distributed }
     }
@@ -147,14 +167,8 @@ impl Conn {
         statements: Vec<Statement<'_>>,
         framing: Framing<'_>,
     ) -> DbResult<Results> {
-        let statements = statements.into_iter().map(|statement| {
-            let (sql, params) = statement.for_postgres(self.dialect())?;
-            Ok((self.render(&sql), params))
-        });
-        let statements: Vec<_> = statements.collect::<DbResult<_>>()?;
-        let queries: Vec<Query<'_>> =
-            statements.iter().map(|(sql, params)| (&sql[..], &params[..])).collect();
-        let results = self.run(Request::Queries(&queries, framing)).await;
+        let statements = self.render_all(statements)?;
+        let results = self.run(Request::Queries(&queries(&statements), framing)).await;
         // After an error, a `COMMIT` that was sent along has rolled back.
         self.in_transaction &= !framing.commit;
         results
@@ -248,9 +262,25 @@ impl Conn {
         Ok(rows)
     }
 
+    /// Whether a transaction needs settings that the session lacks.
+    fn has_settings(&self) -> bool {
+        self.is_pooled() || self.timeout != self.db.deadline()
+    }
+
     fn is_pooled(&self) -> bool {
         let link = self.lease.as_ref().map(|lease| &lease.link);
         matches!(link, Some(Link::Postgres(session)) if session.is_pooled())
+    }
+
+    fn render_all<'a>(
+        &self,
+        statements: Vec<Statement<'a>>,
+    ) -> DbResult<Vec<(String, Vec<Param<'a>>)>> {
+        let render = |statement: Statement<'a>| {
+            let (sql, params) = statement.for_postgres(self.dialect())?;
+            Ok((self.render(&sql), params))
+        };
+        statements.into_iter().map(render).collect()
     }
 
     fn render(&self, sql: &str) -> String {
@@ -323,6 +353,10 @@ impl Conn {
         self.db.0.pool.forget_idle();
         Err(DbError::new(Kind::ReadOnly, "it is read-only"))
     }
+}
+
+fn queries<'a>(statements: &'a [(String, Vec<Param<'a>>)]) -> Vec<Query<'a>> {
+    statements.iter().map(|(sql, params)| (&sql[..], &params[..])).collect()
 }
 
 impl Drop for Conn {

@@ -123,6 +123,14 @@ impl DbError {
     pub(super) fn at_commit(self) -> Self {
         if self.is_lost() { Self { kind: Kind::InDoubt, ..self } } else { self }
     }
+
+    /// The error of a call that a Citus worker commits by itself. The coordinator can time out or
+    /// lose the worker after that, so only a refusal of the statements shows that nothing was kept.
+    pub(super) fn after_hand_over(self) -> Self {
+        let is_refusal =
+            matches!(self.kind, Kind::Locked | Kind::ReadOnly | Kind::Unstorable | Kind::Fault);
+        if is_refusal { self } else { Self { kind: Kind::InDoubt, ..self } }
+    }
 }
 
 impl fmt::Display for DbError {

@@ -4,6 +4,7 @@
 //! round trips, and its release has no deadline, so a database that hangs would drain it.
 
 mod checkpoint;
+mod citus;
 mod conn;
 mod dialect;
 mod error;
@@ -23,7 +24,7 @@ mod unanswered;
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicI64, Ordering},
+        atomic::{AtomicBool, AtomicI64, Ordering},
     },
     time::Duration,
 };
@@ -68,6 +69,8 @@ struct Shared {
     /// SQLite has one writer. Waiting here is fair and prompt, unlike its busy handler.
     sqlite_writer: Arc<tokio::sync::Mutex<()>>,
     checkpoints: Checkpoints,
+    /// Whether Citus has the function of [`citus`].
+    can_run_on_worker: AtomicBool,
     readiness: Readiness,
     clock_offset: AtomicI64,
 }
@@ -96,6 +99,7 @@ impl Db {
             commit_lanes: Arc::new(Semaphore::new(COMMIT_LANES)),
             sqlite_writer: Arc::default(),
             checkpoints: Checkpoints::new(),
+            can_run_on_worker: AtomicBool::new(false),
             readiness: Readiness::default(),
             clock_offset: AtomicI64::new(0),
         })))

@@ -1,9 +1,11 @@
 //! The steps of a migration that each database has its own words for.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-use super::{Conn, Db, DbResult, dialect::Dialect, params};
+use super::{Conn, Db, DbResult, citus, dialect::Dialect, params};
 
+/// "cubbyFUN" in ASCII.
+const FUNCTION_LOCK: i64 = 0x6375_6262_7946_554e;
 const DISTRIBUTED_TABLES: [&str; 3] = ["tenant_usage", "installs", "records"];
 
 impl Db {
@@ -15,6 +17,8 @@ impl Db {
         let is_distributed = self.conn().await?.is_distributed().await?;
         if is_distributed {
             self.mark_distributed();
+            let has_function = self.conn().await?.any(citus::EXISTS, params![]).await?;
+            self.0.can_run_on_worker.store(has_function, Relaxed);
         }
         let sql = "SELECT 1 WHERE current_setting('fsync') = 'off'
                        OR current_setting('synchronous_commit') = 'off'";
@@ -78,6 +82,18 @@ impl Conn {
             .await?;
         }
         Ok(())
+    }
+
+    /// Adds or drops the function that runs commits on Citus's workers. It has a transaction of its
+    /// own, since Citus cannot spread a function and filled tables in one. Runners work without it.
+    pub(crate) async fn set_worker_function(&mut self, is_wanted: bool) -> DbResult<()> {
+        self.advisory_lock(FUNCTION_LOCK).await?;
+        match (is_wanted, self.any(citus::EXISTS, params![]).await?) {
+            (true, false) => self.script(citus::CREATE).await?,
+            (false, true) => self.script(citus::DROP).await?,
+            (true, true) | (false, false) => {}
+        }
+        self.commit().await
     }
 
     pub(crate) async fn is_distributed(&mut self) -> DbResult<bool> {

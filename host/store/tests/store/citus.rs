@@ -1,5 +1,5 @@
 use cubbyhole_rules::{Action, Guard, ListQuery, ObjectQuery, Put, Step};
-use cubbyhole_store::{MigrateOptions, Store, Uuid};
+use cubbyhole_store::{MigrateOptions, Scope, Store, Uuid};
 use cubbyhole_testkit::{Backend, Database};
 
 use crate::{catalog, groups, removal, sweeper, transfer, upgrade, world::*};
@@ -34,6 +34,7 @@ async fn a_filled_database_is_distributed_and_then_does_everything_that_postgres
         "SELECT count(DISTINCT nodeport) FROM citus_shards WHERE table_name = 'records'::regclass";
     assert!(world.database.number(nodes).await >= 2);
     keeps_to_one_shard(&world.database, early.tenant_id()).await;
+    commits_on_the_worker(&world, &early).await;
 
     removal::removals_leave_no_trace(&world).await;
     groups::increments_add_up(&world).await;
@@ -71,4 +72,50 @@ async fn keeps_to_one_shard(database: &Database, tenant: Uuid) {
     by_state.field = Some("state".into());
     assert_eq!(scope.query_objects("ticket", &by_state).await.unwrap().items.len(), 1);
     assert_eq!(scope.usage().await.unwrap().install.used.keys, 8);
+}
+
+/// A trigger on the shards notes the last request that its worker got, which must be the whole commit.
+async fn commits_on_the_worker(world: &World, scope: &Scope) {
+    let note =
+        "CREATE FUNCTION cubbyhole.note_request() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            new.metadata := convert_to(to_json(left(current_query(), 60))::text, 'UTF8');
+            RETURN new;
+        END $$";
+    let on_shards =
+        |sql| format!("SELECT run_command_on_shards('cubbyhole.records', $sql$ {sql} $sql$)");
+    world.database.execute(note).await;
+    let trigger = "CREATE TRIGGER note BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION cubbyhole.note_request()";
+    world.database.execute(&on_shards(trigger)).await;
+    let scope = world.store.scope(scope.install_id()).await.unwrap().unwrap();
+    // Postgres may change its plan for a statement after five runs.
+    for n in 0..12 {
+        put(&scope, &format!("noted{n}"), "1").await;
+    }
+    world.database.execute(&on_shards("DROP TRIGGER note ON %s")).await;
+    let whole =
+        "SELECT count(*) FROM records WHERE convert_from(metadata, 'UTF8') LIKE '%run_on_worker%'";
+    assert_eq!(world.database.number(whole).await, 12);
+    world
+        .database
+        .execute("UPDATE records SET metadata = NULL WHERE key > 'noted' AND key < 'notee'")
+        .await;
+}
+
+#[tokio::test]
+#[ignore = "needs a Citus cluster"]
+async fn a_distributed_database_migrates_down_and_up() {
+    let world = World::distributed(Database::citus()).await;
+    let scope = world.install("acme/desk").await;
+    put(&scope, "k", "1").await;
+    let functions = "SELECT count(*) FROM pg_proc WHERE pronamespace = 'cubbyhole'::regnamespace";
+    for (to, expected) in [(2, 0), (3, 1), (0, 0)] {
+        let mut target = MigrateOptions::default();
+        (target.to, target.drop_data) = (Some(to), to == 0);
+        Store::migrate(&options(&world.database, KEY), target).await.unwrap();
+        assert_eq!(world.database.number(functions).await, expected);
+        if to == 3 {
+            assert_eq!(get(&scope, "k").await.as_deref(), Some("1"));
+            put(&scope, "k", "2").await;
+        }
+    }
 }
