@@ -7,7 +7,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cubbyhole_rules::Timestamp;
 use parking_lot::Mutex;
 
 /// How long a runner may act on what it has read of the catalog.
@@ -15,12 +14,9 @@ pub(crate) const FRESH_FOR: Duration = Duration::from_secs(1);
 /// Added to that before rows that were read by it are deleted. Half is for the commit that made
 /// them obsolete, and half for a read that is under way.
 pub(crate) const STALE_READ_MARGIN: Duration = Duration::from_millis(100);
+/// This long after a commit, no runner reads by what it knew before it.
+pub(crate) const STALE_READS_END: Duration = FRESH_FOR.saturating_add(STALE_READ_MARGIN);
 const ENTRIES: usize = 20_000;
-
-/// The time from which no runner reads by what it knew before a commit that is sent `now`.
-pub(crate) fn after_stale_reads(now: Timestamp) -> Timestamp {
-    Timestamp(now.0 + (FRESH_FOR + STALE_READ_MARGIN).as_millis() as i64)
-}
 
 pub(crate) struct TtlCache<K, V>(Mutex<Entries<K, V>>);
 

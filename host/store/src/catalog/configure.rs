@@ -43,7 +43,7 @@ impl Store {
     }
 
     /// Changes an install's grants, quotas, rate limit or exposure. Changes that are made at the
-    /// same time apply one after another.
+    /// same time apply one after another, or rarely fail with [`AdminError::Conflict`].
     pub async fn configure(
         &self,
         install: Uuid,
@@ -64,12 +64,19 @@ impl Store {
                 ..read.clone()
             };
             check_config(&row, &release)?;
+            let mut commit = Commit::replacing(&read, &row);
             if config.host != before.host {
-                hosts::assign(&mut conn, install, config.host.as_deref()).await?;
+                commit.changes.extend(hosts::assign(install, config.host.clone()));
             }
-            let commit = Commit::replacing(&read, &row);
             let stored = self.commit_generation(&mut attempts, conn, commit, install).await;
             self.0.catalog.hosts.clear();
+            if let (Err(error), Some(host)) = (&stored, &config.host)
+                && error.is_duplicate()
+            {
+                return Err(AdminError::Conflict(format!(
+                    "another install has the host name {host}"
+                )));
+            }
             if stored? {
                 return Ok(row.describe(&release));
             }

@@ -6,8 +6,9 @@ use cubbyhole_rules::{Error, text};
 use uuid::Uuid;
 
 use crate::{
-    AdminError, Store,
-    db::{Conn, params},
+    Store,
+    commit::Change,
+    db::{Statement, params},
 };
 
 impl Store {
@@ -26,20 +27,14 @@ impl Store {
     }
 }
 
-/// Gives an install this host name or none, within the open transaction.
-pub(super) async fn assign(
-    conn: &mut Conn,
-    install: Uuid,
-    host: Option<&str>,
-) -> Result<(), AdminError> {
-    conn.execute("DELETE FROM cubbyhole.hosts WHERE install_id = $1", params![install]).await?;
-    let sql = "INSERT INTO cubbyhole.hosts VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING host";
-    match host {
-        Some(host) if !conn.any(sql, params![host, install]).await? => {
-            Err(AdminError::Conflict(format!("another install has the host name {host}")))
-        }
-        _ => Ok(()),
-    }
+/// The changes that give an install this host name or none. They fail as a duplicate if another has it.
+pub(super) fn assign(install: Uuid, host: Option<String>) -> impl Iterator<Item = Change> {
+    let delete =
+        Statement::new("DELETE FROM cubbyhole.hosts WHERE install_id = $1", params![install]);
+    let insert = host.map(|host| {
+        Statement::new("INSERT INTO cubbyhole.hosts VALUES ($1, $2)", params![host, install])
+    });
+    [delete].into_iter().chain(insert).map(Change::Catalog)
 }
 
 pub(super) fn host_name(host: &str) -> Result<String, Error> {

@@ -83,7 +83,7 @@ impl Store {
                 created_at: conn.now().await?,
             };
             check_room(&mut conn, &row, name).await?;
-            commit.changes.push(Change::SaveInstall(Box::new(row.clone())));
+            commit.changes.push(Change::save_install(&row));
             if self.commit_generation(&mut attempts, conn, commit, row.place.install).await? {
                 return Ok(row.describe(&release));
             }

@@ -4,7 +4,7 @@ use cubbyhole_rules::{Amount, Timestamp, engine::Usage};
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{extensions, tenants::on_live_tenant};
+use super::{extensions, hosts, tenants::on_live_tenant};
 use crate::{
     AdminError, Store,
     commit::{Attempts, Change, Commit},
@@ -131,11 +131,10 @@ fn add_removals(commit: &mut Commit, rows: &[InstallRow]) {
             cleanup_at: Some(Timestamp(0)),
             ..read.clone()
         };
-        commit.replace_install_and_usage(read, &removed);
+        commit.replace_install_and_usage(read, &removed, None);
         let tokens = "DELETE FROM cubbyhole.tokens WHERE tenant_id = $1 AND install_id = $2";
-        let hosts = "DELETE FROM cubbyhole.hosts WHERE install_id = $1";
         commit.changes.push(catalog_change(tokens, params![read.place.tenant, read.place.install]));
-        commit.changes.push(catalog_change(hosts, params![read.place.install]));
+        commit.changes.extend(hosts::assign(read.place.install, None));
     }
 }
 

@@ -21,7 +21,7 @@ use crate::{
     error::internal,
     staging::Staging,
     tables::{InstallRow, InstallView, Maintenance, expired, records},
-    ttl_cache::after_stale_reads,
+    ttl_cache::STALE_READS_END,
 };
 
 const OBJECTS_AT_ONCE: usize = 250;
@@ -158,7 +158,7 @@ impl Store {
     async fn switch(
         &self,
         attempts: &mut Attempts,
-        mut conn: Conn,
+        conn: Conn,
         plan: Plan,
     ) -> Result<Option<Install>, AdminError> {
         let Plan { read: InstallView { install: read, tenant, .. }, grants, to, dropped, .. } =
@@ -175,13 +175,11 @@ impl Store {
         let policy = row.policy(&to).for_operator();
         row.config.namespace_quotas.retain(|name, _| policy.open(name).is_ok());
         row.config.grants = grants;
-        if !dropped.is_empty() {
-            row.cleanup_at = Some(after_stale_reads(conn.now().await?));
-        }
+        let cleanup_in = (!dropped.is_empty()).then_some(STALE_READS_END);
         row.maintenance = Maintenance { dropped, ..Maintenance::default() };
 
         let mut commit = Commit::new(read.place.tenant);
-        commit.replace_install_and_usage(&read, &row);
+        commit.replace_install_and_usage(&read, &row, cleanup_in);
         if row.usage != read.usage {
             // The plan may have found that the dropped rows had all expired.
             commit.checks.tenant_version = TenantVersion::Required(tenant.version);
@@ -189,7 +187,7 @@ impl Store {
         if !self.commit_generation(attempts, conn, commit, row.place.install).await? {
             return Ok(None);
         }
-        if row.cleanup_at.is_some() {
+        if cleanup_in.is_some() {
             self.clean_up_or_leave(row.place).await;
         }
         Ok(Some(row.describe(&to)))

@@ -15,24 +15,24 @@ use uuid::Uuid;
 
 use super::{
     Commit,
-    reservation::{self, Answer, Ticket},
+    reservation::Reservation,
     send::{self, Stored, Terms},
 };
 use crate::db::{Conn, Db, DbError, DbResult};
 
 /// One refusal is chance. After this many, the writer reserves its tenant.
 const REFUSALS_BEFORE_RESERVING: u32 = 2;
-/// A runner of the first release pays no heed to reservations. Once this many have been of no use,
-/// the writer does as that runner does, and takes the lock before it reads.
-const RESERVATIONS_BEFORE_LOCKING: u32 = 2;
+/// The last resort is to take the lock before reading. It is for a writer that is too slow for a
+/// reservation, or is beside a runner of release 0.1.0, which knows of none.
+const REFUSALS_BEFORE_LOCKING: u32 = 7;
 const SHORTEST_RESERVATION: Duration = Duration::from_millis(20);
+const LONGEST_RESERVATION: Duration = Duration::from_secs(1);
 /// Between two looks at a reservation that another writer has.
 const PAUSE: Duration = Duration::from_millis(1);
-/// How long callers' writes wait for a lock once they are sent. Until the answer comes, their
-/// callers could not be told that nothing was written.
+/// How long callers' writes wait for a lock once they are sent. It is short because a caller whose
+/// deadline passes meanwhile must be told `outcome-unknown`, and not `unavailable`.
 const SHORT_LOCK_WAIT: Duration = Duration::from_millis(100);
 
-#[derive(Clone)]
 pub(crate) struct Attempts {
     db: Db,
     /// Whether the commits are callers' writes, and not the operator's or the sweeper's.
@@ -40,19 +40,18 @@ pub(crate) struct Attempts {
     timeout: Duration,
     advisory_locks: Vec<i64>,
     began: Instant,
-    contention: Option<Contention>,
+    refusals: Refusals,
+    reservation: Reservation,
 }
 
-/// What has happened since the first refusal.
-#[derive(Clone)]
-struct Contention {
-    since: Instant,
-    refusals: u32,
+/// Those since the last commit that was stored.
+#[derive(Default)]
+struct Refusals {
+    count: u32,
+    /// Whose commits the last attempt did not store.
     tenants: Vec<Uuid>,
-    /// How long the last attempt took to read and decide.
+    /// How long that attempt took.
     took: Duration,
-    ticket: Option<Ticket>,
-    futile_reservations: u32,
 }
 
 impl Attempts {
@@ -63,7 +62,8 @@ impl Attempts {
             timeout: db.deadline(),
             advisory_locks: Vec::new(),
             began: Instant::now(),
-            contention: None,
+            refusals: Refusals::default(),
+            reservation: Reservation::new(db),
         }
     }
 
@@ -83,28 +83,26 @@ impl Attempts {
         self
     }
 
-    /// The attempts so far, for one tenant of a group that goes on by itself.
+    /// The attempts so far, for one tenant of a group of callers that goes on by itself.
     pub(crate) fn split_off(&self, tenant: Uuid) -> Self {
-        let mut own = self.clone();
-        own.contention.take_if(|contention| !contention.tenants.contains(&tenant));
-        if let Some(contention) = &mut own.contention {
-            contention.tenants = vec![tenant];
+        let mut own = Self::for_callers(&self.db);
+        if self.refusals.tenants.contains(&tenant) {
+            own.refusals = Refusals { tenants: vec![tenant], ..self.refusals };
         }
         own
     }
 
-    /// Whether others wait for this writer's commit, so that even an empty one should be sent.
-    pub(crate) fn has_reserved(&self) -> bool {
-        self.ticket().is_some()
-    }
-
     /// Starts an attempt, and gives the connection to read from.
     pub(crate) async fn begin(&mut self) -> DbResult<Conn> {
+        if self.refusals.count >= 2 * REFUSALS_BEFORE_LOCKING {
+            return Err(DbError::declined("a commit was refused again and again"));
+        }
         let conn =
             if self.is_for_callers { self.db.lock_waiter().await? } else { self.db.conn().await? };
         let mut conn = conn.with_timeout(self.timeout);
-        if let Some(contention) = &mut self.contention {
-            contention.reserve_if_due(&self.db, &mut conn).await?;
+        if self.refusals.count >= REFUSALS_BEFORE_RESERVING {
+            // Whatever became of the reservation, none of the writer's changes was sent.
+            self.reserve(&mut conn).await.map_err(DbError::declined)?;
         }
         if conn.dialect().is_embedded() {
             conn.begin().await?;
@@ -112,11 +110,10 @@ impl Attempts {
         for lock in &self.advisory_locks {
             conn.advisory_lock(*lock).await?;
         }
-        if let Some(contention) = &self.contention
-            && contention.futile_reservations >= RESERVATIONS_BEFORE_LOCKING
-        {
+        if self.refusals.count >= REFUSALS_BEFORE_LOCKING {
             conn.begin().await?;
-            let locks = contention.tenants.iter().map(|tenant| send::lock(*tenant, self.timeout));
+            let locks =
+                self.refusals.tenants.iter().map(|tenant| send::lock(*tenant, self.timeout));
             conn.all_at_once(locks.collect()).await?;
         }
         self.began = Instant::now();
@@ -134,9 +131,8 @@ impl Attempts {
         mut conn: Conn,
         commits: &[Commit],
     ) -> DbResult<Option<Stored>> {
-        let took = self.began.elapsed();
         let stored = send::all(&mut conn, commits, self.terms()).await;
-        let stored = self.note(commits, took, stored)?;
+        let stored = self.note(commits, stored)?;
         Ok((stored.tenants.len() == commits.len()).then_some(stored))
     }
 
@@ -146,75 +142,55 @@ impl Attempts {
         mut conn: Conn,
         commits: &[Commit],
     ) -> DbResult<Vec<Uuid>> {
-        let took = self.began.elapsed();
         let stored = send::each(&mut conn, commits, self.terms()).await;
-        Ok(self.note(commits, took, stored)?.tenants)
+        Ok(self.note(commits, stored)?.tenants)
     }
 
-    fn ticket(&self) -> Option<Ticket> {
-        self.contention.as_ref()?.ticket
+    async fn reserve(&mut self, conn: &mut Conn) -> DbResult<()> {
+        let Refusals { count, tenants, took } = &self.refusals;
+        // Time for the next attempt, doubled each time that this was not enough.
+        let span = (SHORTEST_RESERVATION + 2 * *took) * (1 << (count - REFUSALS_BEFORE_RESERVING));
+        let (span, asked) =
+            (span.min(LONGEST_RESERVATION).min(self.db.deadline() / 2), Instant::now());
+        while !self.reservation.claim(conn, tenants, span).await? {
+            if asked.elapsed() >= self.timeout {
+                return Err(DbError::declined("other writers kept the tenant reserved"));
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+        Ok(())
     }
 
     fn terms(&self) -> Terms {
-        // The wait for the lock ends before the statement's time does, so the error names it.
-        let lock_wait = match self.is_for_callers {
+        let is_last_resort = self.refusals.count >= REFUSALS_BEFORE_LOCKING;
+        let lock_wait = match self.is_for_callers && !is_last_resort {
             true => SHORT_LOCK_WAIT.min(self.timeout / 10),
+            // It ends before the statement's time does, so that the error names the lock.
             false => self.timeout * 9 / 10,
         };
-        Terms { lock_wait, ticket: self.ticket() }
+        Terms { lock_wait, ticket: self.reservation.ticket, gives_way: !is_last_resort }
     }
 
-    fn note(
-        &mut self,
-        commits: &[Commit],
-        took: Duration,
-        stored: DbResult<Stored>,
-    ) -> DbResult<Stored> {
-        let (stored, refusals) = match stored {
-            // A reservation does the rest of the waiting, and callers can leave meanwhile.
+    fn note(&mut self, commits: &[Commit], stored: DbResult<Stored>) -> DbResult<Stored> {
+        let (stored, at_least) = match stored {
+            // Reserving waits for the lock too, and while it does, no caller's write is under way.
             Err(error) if error.is_locked() && self.is_for_callers => {
                 (Stored::default(), REFUSALS_BEFORE_RESERVING)
             }
-            stored => (stored?, 1),
+            stored => (stored?, 0),
         };
         self.db.note_written(stored.written);
         if stored.tenants.len() == commits.len() {
-            self.contention = None;
+            self.refusals = Refusals::default();
+            self.reservation.used();
             return Ok(stored);
         }
-        let contention = self.contention.get_or_insert_with(|| Contention {
-            since: Instant::now(),
-            refusals: 0,
-            tenants: Vec::new(),
-            took,
-            ticket: None,
-            futile_reservations: 0,
-        });
         let tenants = commits.iter().map(|commit| commit.tenant);
-        contention.tenants = tenants.filter(|tenant| !stored.tenants.contains(tenant)).collect();
-        (contention.refusals, contention.took) = (contention.refusals + refusals, took);
-        Ok(stored)
-    }
-}
-
-impl Contention {
-    async fn reserve_if_due(&mut self, db: &Db, conn: &mut Conn) -> DbResult<()> {
-        let Some(lapses) = self.refusals.checked_sub(REFUSALS_BEFORE_RESERVING) else {
-            return Ok(());
+        self.refusals = Refusals {
+            count: (self.refusals.count + 1).max(at_least),
+            tenants: tenants.filter(|tenant| !stored.tenants.contains(tenant)).collect(),
+            took: self.began.elapsed(),
         };
-        // Time for the next attempt, and more each time that this was not enough.
-        let span = (SHORTEST_RESERVATION + 3 * self.took).saturating_mul(1 << lapses.min(16));
-        let (span, asked) = (span.min(db.deadline() / 2), Instant::now());
-        while self.since.elapsed() < db.patience() && asked.elapsed() < conn.timeout() {
-            match reservation::reserve(conn, &self.tenants, &mut self.ticket, span).await? {
-                Answer::Reserved => return Ok(()),
-                Answer::Renewed => {
-                    self.futile_reservations += 1;
-                    return Ok(());
-                }
-                Answer::Taken => tokio::time::sleep(PAUSE).await,
-            }
-        }
-        Err(DbError::declined("other writers kept changing what a commit had read"))
+        Ok(stored)
     }
 }

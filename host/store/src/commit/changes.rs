@@ -1,6 +1,6 @@
 //! What a commit can change, and the statements that do it.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use cubbyhole_rules::{
     Amount, Quota, Record,
@@ -30,13 +30,23 @@ pub(crate) enum Change {
         after: Usage,
     },
     /// Writes an install's row, apart from its usage, which in a new row is empty.
-    SaveInstall(Box<InstallRow>),
+    SaveInstall {
+        row: Box<InstallRow>,
+        /// Sets `cleanup_at` by the time at which the lock is held, which may be long after the read.
+        cleanup_in: Option<Duration>,
+    },
     DeleteInstall(Uuid),
     SetTenantQuota(Quota),
     MarkTenantRemoved,
     DeleteTenant,
     /// A statement on another table of the catalog, which must run under the tenant's lock.
     Catalog(Statement<'static>),
+}
+
+impl Change {
+    pub(crate) fn save_install(row: &InstallRow) -> Self {
+        Self::SaveInstall { row: Box::new(row.clone()), cleanup_in: None }
+    }
 }
 
 /// The keys of one space, from `start` to before `end`.
@@ -101,7 +111,7 @@ impl<'a> Sorted<'a> {
                 Change::Usage { install, before, after } => {
                     self.usages.push((tenant, *install, before, after));
                 }
-                Change::SaveInstall(row) => self.catalog.push(save_install(row)?),
+                Change::SaveInstall { row, cleanup_in } => self.catalog.push(save_install(row, *cleanup_in)?),
                 Change::DeleteInstall(install) => self.catalog.push(Statement::new(
                     "DELETE FROM cubbyhole.installs WHERE tenant_id = $1 AND install_id = $2",
                     params![tenant, *install],
@@ -225,10 +235,10 @@ fn delete_range(KeyRange { place, space, start, end }: &KeyRange) -> Statement<'
     )
 }
 
-fn save_install(row: &InstallRow) -> DbResult<Statement<'_>> {
+fn save_install(row: &InstallRow, cleanup_in: Option<Duration>) -> DbResult<Statement<'_>> {
     let sql = "INSERT INTO cubbyhole.installs (tenant_id, install_id, epoch, generation, usage,
                    tenant_name, name, extension_id, origin, state, config, upkeep, cleanup_at, created_at)
-               VALUES ($1, $2, $3, $4, '{}', $5, $6, $7, $8, $9, $10, $11, $12, $13)
+               VALUES ($1, $2, $3, $4, '{}', $5, $6, $7, $8, $9, $10, $11, coalesce(CLOCK_MS + $14, $12), $13)
                ON CONFLICT (tenant_id, install_id) DO UPDATE SET
                    generation = excluded.generation, epoch = excluded.epoch, name = excluded.name,
                    extension_id = excluded.extension_id, state = excluded.state,
@@ -247,6 +257,7 @@ fn save_install(row: &InstallRow) -> DbResult<Statement<'_>> {
         serde_json::to_string(&row.maintenance)?,
         row.cleanup_at,
         row.created_at,
+        cleanup_in.map(|wait| wait.as_millis() as u64),
     ];
     Ok(Statement::new(sql, values))
 }

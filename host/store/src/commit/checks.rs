@@ -110,7 +110,8 @@ pub(super) fn hold<'a>(conn: &Conn, all: &All<'a>) -> DbResult<Statement<'a>> {
              AND (given.needs_keys > coalesce(t.max_keys, {keys}) - t.used_keys) IS NOT TRUE
              AND (given.needs_bytes > coalesce(t.max_bytes, {bytes}) - t.used_bytes) IS NOT TRUE"
     ));
-    // As arrays, these run once at most, and not at all while every version stands.
+    // These do not depend on the tenant's row, so Postgres runs each once, when it first needs it.
+    // While every version stands, it never does.
     for failing in [changed_installs(conn, all)?, changed_rows(conn, all)].into_iter().flatten() {
         condition.push_sql(" AND t.tenant_id <> ALL(ARRAY(");
         condition.push(failing);

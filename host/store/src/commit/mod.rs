@@ -1,6 +1,6 @@
 //! The one way in which tenants' data changes.
 //!
-//! A writer reads what it needs, with no lock, and makes a [`Commit`]: the [`Checks`] that say what
+//! A writer reads what it needs, without its tenant's lock, and makes a [`Commit`]: the [`Checks`] that say what
 //! it read, and the [`Change`]s that follow from that. This module takes the tenant's lock,
 //! compares, and stores every change or none. On Postgres that is one round trip. If the commit is
 //! refused, the writer reads again and makes another, which [`Attempts`] sees through.
@@ -16,6 +16,8 @@ mod checks;
 mod reservation;
 mod send;
 mod trial;
+
+use std::time::Duration;
 
 use cubbyhole_rules::engine::Usage;
 use uuid::Uuid;
@@ -50,15 +52,21 @@ impl Commit {
     /// A commit that replaces an install's row, apart from its usage. Writes may go on meanwhile.
     pub(crate) fn replacing(before: &InstallRow, after: &InstallRow) -> Self {
         let mut commit = Self::on(before);
-        commit.changes.push(Change::SaveInstall(Box::new(after.clone())));
+        commit.changes.push(Change::save_install(after));
         commit
     }
 
-    /// Replaces all of an install's row, and so rests on its usage too.
-    pub(crate) fn replace_install_and_usage(&mut self, before: &InstallRow, after: &InstallRow) {
+    /// Replaces all of an install's row, and so rests on its usage too. With `cleanup_in`, its
+    /// clean-up is due that long after the commit.
+    pub(crate) fn replace_install_and_usage(
+        &mut self,
+        before: &InstallRow,
+        after: &InstallRow,
+        cleanup_in: Option<Duration>,
+    ) {
         let usage = UsageCheck::Exactly(before.usage.clone());
         self.checks.installs.push(InstallCheck { usage, ..InstallCheck::row(before) });
-        self.changes.push(Change::SaveInstall(Box::new(after.clone())));
+        self.changes.push(Change::SaveInstall { row: Box::new(after.clone()), cleanup_in });
         self.change_usage(before.place.install, before.usage.clone(), after.usage.clone());
     }
 

@@ -2,7 +2,7 @@
 //!
 //! Checks alone could refuse a slow or distant writer for ever, while quicker ones keep changing
 //! what it read. So it reserves the tenant before it reads again, and other commits are refused
-//! until it has committed. Unlike a lock, a reservation runs out by itself within moments, so a
+//! until it has committed. Unlike a lock, a reservation runs out by itself within a second, so a
 //! runner that stops while it has one holds nobody up. No rule rests on one.
 
 use std::{iter::repeat_n, time::Duration};
@@ -10,7 +10,7 @@ use std::{iter::repeat_n, time::Duration};
 use cubbyhole_rules::Timestamp;
 use uuid::Uuid;
 
-use crate::db::{Conn, DbResult, Statement, Table, params};
+use crate::db::{Conn, Db, DbResult, Statement, Table, params};
 
 /// Whether a tenant's row `t` lets the commit in `given` through.
 pub(super) const ALLOWS: &str = "(t.reserved_until IS NULL OR given.gives_way = 0
@@ -24,14 +24,6 @@ pub(super) const RELEASE: &str = "reserved_by = nullif(t.reserved_by, given.tick
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Ticket(i64);
 
-pub(super) enum Answer {
-    Reserved,
-    /// The writer still had it from its last attempt, and yet that attempt was refused.
-    Renewed,
-    /// An earlier ticket has it.
-    Taken,
-}
-
 /// The columns of `given` that [`ALLOWS`] and [`RELEASE`] need.
 pub(super) fn columns(rows: usize, ticket: Option<Ticket>, gives_way: bool) -> Table<'static> {
     vec![
@@ -40,37 +32,68 @@ pub(super) fn columns(rows: usize, ticket: Option<Ticket>, gives_way: bool) -> T
     ]
 }
 
-/// Reserves tenants for a time, and draws a ticket if there is none. It waits for their locks.
-pub(super) async fn reserve(
-    conn: &mut Conn,
-    tenants: &[Uuid],
-    ticket: &mut Option<Ticket>,
-    span: Duration,
-) -> DbResult<Answer> {
-    const READ: &str = "SELECT NOW_MS, reserved_by, reserved_until
-                        FROM cubbyhole.tenant_usage WHERE tenant_id = $1";
-    const CLAIM: &str = "UPDATE cubbyhole.tenant_usage SET reserved_by = $2, reserved_until = $3
-        WHERE tenant_id = $1 AND (reserved_until IS NULL OR reserved_until <= $4 OR reserved_by >= $2)
-        RETURNING reserved_by";
-    let reads = tenants.iter().map(|tenant| Statement::new(READ, params![*tenant]));
-    let rows = conn.all_at_once(reads.collect()).await?;
-    let (mut claims, mut was_held) = (Vec::new(), true);
-    for (tenant, row) in tenants.iter().zip(rows) {
-        // The next read finds out what a missing tenant means.
-        let Some(row) = row.first() else { continue };
-        let (now, holder, until): (Timestamp, Option<i64>, Option<Timestamp>) = row.read()?;
-        let holder = holder.filter(|_| until > Some(now));
-        let Ticket(mine) =
-            *ticket.get_or_insert_with(|| Ticket(now.0 << 16 | i64::from(rand::random::<u16>())));
-        if holder.is_some_and(|holder| holder < mine) {
-            return Ok(Answer::Taken);
+/// If it is dropped before a commit has ended it, it is given back.
+pub(super) struct Reservation {
+    db: Db,
+    pub(super) ticket: Option<Ticket>,
+    /// The tenants that it has claimed.
+    tenants: Vec<Uuid>,
+}
+
+impl Reservation {
+    pub(super) fn new(db: &Db) -> Self {
+        Self { db: db.clone(), ticket: None, tenants: Vec::new() }
+    }
+
+    /// Reserves tenants for a time, unless an earlier ticket has one of them. It waits for their locks.
+    pub(super) async fn claim(
+        &mut self,
+        conn: &mut Conn,
+        tenants: &[Uuid],
+        span: Duration,
+    ) -> DbResult<bool> {
+        const READ: &str = "SELECT NOW_MS, reserved_by, reserved_until
+                            FROM cubbyhole.tenant_usage WHERE tenant_id = $1";
+        const CLAIM: &str = "UPDATE cubbyhole.tenant_usage SET reserved_by = $2, reserved_until = $3
+            WHERE tenant_id = $1 AND (reserved_until IS NULL OR reserved_until <= $4 OR reserved_by >= $2)
+            RETURNING reserved_by";
+        let reads = tenants.iter().map(|tenant| Statement::new(READ, params![*tenant]));
+        let rows = conn.all_at_once(reads.collect()).await?;
+        let mut claims = Vec::new();
+        for (tenant, row) in tenants.iter().zip(rows) {
+            // The writer's next read finds out what a missing tenant means.
+            let Some(row) = row.first() else { continue };
+            let (now, holder, until): (Timestamp, Option<i64>, Option<Timestamp>) = row.read()?;
+            let draw = || Ticket(now.0 << 16 | i64::from(rand::random::<u16>()));
+            let Ticket(mine) = *self.ticket.get_or_insert_with(draw);
+            if until > Some(now) && holder.is_some_and(|holder| holder < mine) {
+                return Ok(false);
+            }
+            let until = now.0 + span.as_millis() as i64;
+            claims.push(Statement::new(CLAIM, params![*tenant, mine, until, now]));
         }
-        was_held &= holder == Some(mine);
-        let until = now.0 + span.as_millis() as i64;
-        claims.push(Statement::new(CLAIM, params![*tenant, mine, until, now]));
+        let claimed = conn.all_at_once(claims).await?;
+        self.tenants = tenants.to_vec();
+        Ok(claimed.iter().all(|rows| !rows.is_empty()))
     }
-    if conn.all_at_once(claims).await?.iter().any(Vec::is_empty) {
-        return Ok(Answer::Taken);
+
+    /// A commit with its ticket was stored, and has ended it.
+    pub(super) fn used(&mut self) {
+        (self.ticket, self.tenants) = (None, Vec::new());
     }
-    Ok(if was_held { Answer::Renewed } else { Answer::Reserved })
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        const GIVE_BACK: &str =
+            "UPDATE cubbyhole.tenant_usage SET reserved_by = NULL, reserved_until = NULL
+                                 WHERE tenant_id = $1 AND reserved_by = $2";
+        let Some(Ticket(mine)) = self.ticket.filter(|_| !self.tenants.is_empty()) else { return };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let releases =
+            self.tenants.iter().map(|tenant| Statement::new(GIVE_BACK, params![*tenant, mine]));
+        let (db, releases) = (self.db.clone(), releases.collect());
+        // If this fails, it runs out all the same.
+        runtime.spawn(async move { db.lock_waiter().await?.all_at_once(releases).await.map(drop) });
+    }
 }

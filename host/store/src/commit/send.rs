@@ -6,7 +6,7 @@ use cubbyhole_rules::Amount;
 use uuid::Uuid;
 
 use super::{
-    Change, Commit,
+    Commit,
     changes::{Difference, Sorted},
     checks,
     reservation::{self, Ticket},
@@ -18,6 +18,13 @@ use crate::{
 
 /// In the error that stops a transaction whose checks fail. An operator may see it in a log.
 const REFUSAL: &str = "what this commit read has changed, so Cubbyhole tries it again";
+/// Whether the statement that compares sees the tenant's data as it is under the lock.
+///
+/// A statement sees the tables as of its snapshot, but locking a row gives its newest version, which
+/// has another `ctid`. Every commit updates its tenant's row, so if the two are the same, nothing
+/// has been committed since the snapshot. Postgres takes that of a modifying statement as it
+/// runs, after any wait for the lock, so this seldom fails.
+const IS_CURRENT: &str = "t.ctid = locked.ctid";
 const ADD_TO_COUNTERS: &str =
     "used_keys = t.used_keys + given.added_keys, used_bytes = t.used_bytes + given.added_bytes";
 
@@ -26,6 +33,8 @@ pub(super) struct Terms {
     /// How long to wait for a tenant's lock.
     pub(super) lock_wait: Duration,
     pub(super) ticket: Option<Ticket>,
+    /// Whether another writer's reservation refuses the commit.
+    pub(super) gives_way: bool,
 }
 
 #[derive(Debug, Default)]
@@ -42,7 +51,8 @@ pub(crate) struct Stored {
 pub(super) async fn each(conn: &mut Conn, commits: &[Commit], terms: Terms) -> DbResult<Stored> {
     let sorted = sort(commits)?;
     let dialect = conn.dialect();
-    // Only changes to rows can be made to depend on `passed`, and Citus would run each part apart.
+    // What follows is one statement, in which each change to rows depends on its tenant's checks.
+    // SQLite refuses no commit, and Citus gets one tenant's at a time, so neither has a use for it.
     if dialect.is_embedded()
         || dialect.is_sharded()
         || sorted.catalog.len() + sorted.range_deletes.len() > 0
@@ -71,6 +81,7 @@ pub(super) async fn each(conn: &mut Conn, commits: &[Commit], terms: Terms) -> D
 pub(super) async fn all(conn: &mut Conn, commits: &[Commit], terms: Terms) -> DbResult<Stored> {
     let (mut statements, mut range_deletes, mut written) =
         (Vec::new(), Vec::new(), Amount::default());
+    let mut only_tenant = if let [only] = commits { Some(only.tenant) } else { None };
     // SQLite's one lock covers every tenant, and statements for each would hold them all up.
     let at_once = if conn.dialect().is_embedded() { usize::MAX } else { 1 };
     for commits in commits.chunks(at_once) {
@@ -79,15 +90,10 @@ pub(super) async fn all(conn: &mut Conn, commits: &[Commit], terms: Terms) -> Db
         statements.extend(sorted.row_statements(conn, "true")?);
         range_deletes.extend((statements.len()..).take(sorted.range_deletes.len()));
         statements.append(&mut sorted.range_deletes);
+        only_tenant = only_tenant.filter(|_| sorted.catalog.is_empty());
         statements.append(&mut sorted.catalog);
         written = written + sorted.written();
     }
-    let only_tenant = match commits {
-        [only] if !only.changes.iter().any(|it| matches!(it, Change::Catalog(_))) => {
-            Some(only.tenant)
-        }
-        _ => None,
-    };
     let counts = match conn.commit_and_count(only_tenant, statements).await {
         Err(error) if error.mentions(REFUSAL) => return Ok(Stored::default()),
         counts => counts?,
@@ -135,7 +141,12 @@ fn admit<'a>(
     if dialect.is_sharded() {
         // Citus allows no clock in an `UPDATE`, so the comparison is a statement of its own.
         let tenants = tenant_table(commits, sorted, terms);
-        let select = format!("{fail_if_none} FROM GIVEN {} WHERE ", dialect.join(GIVEN_TENANT));
+        let select = format!(
+            "{fail_if_none} FROM GIVEN, cubbyhole.tenant_usage t, (
+                 SELECT ctid FROM cubbyhole.tenant_usage WHERE tenant_id = given.tenant_id FOR NO KEY UPDATE
+             ) locked
+             WHERE t.tenant_id = given.tenant_id AND {IS_CURRENT} AND "
+        );
         let mut compare = Statement::over(select, tenants.clone());
         compare.push(may_commit(conn, commits)?);
         let update = dialect.update(GIVEN_TENANT, &advance(), "true");
@@ -150,8 +161,7 @@ fn admit<'a>(
 
 /// `WITH passed AS (…)`, which updates and gives the tenants that may commit.
 ///
-/// A statement sees the tables as they were when it began. Every commit updates its tenant's row,
-/// so that view is current exactly if the row that it locks is the one that it sees.
+/// It passes over a tenant that another transaction has locked. [`IS_CURRENT`] says why it locks.
 fn passed<'a>(
     conn: &Conn,
     commits: &'a [Commit],
@@ -165,7 +175,7 @@ fn passed<'a>(
                  SELECT ctid FROM cubbyhole.tenant_usage t WHERE t.tenant_id = given.tenant_id
                  FOR NO KEY UPDATE SKIP LOCKED
              ) locked
-             WHERE t.ctid = locked.ctid AND ",
+             WHERE {IS_CURRENT} AND ",
         advance()
     );
     let mut statement = Statement::over(sql, tenant_table(commits, sorted, terms));
@@ -180,9 +190,10 @@ fn may_commit<'a>(conn: &Conn, commits: &'a [Commit]) -> DbResult<Statement<'a>>
     Ok(condition)
 }
 
-/// What every commit does to its tenant's row. Runners of the first release rely on the version.
+/// What a commit does to its tenant's row. [`checks::TenantVersion`] rests on the version, and so do
+/// all the writes of release 0.1.0.
 fn advance() -> String {
-    format!("version = t.version + 1, {ADD_TO_COUNTERS}, {}", reservation::RELEASE)
+    format!("version = t.version + given.has_changes, {ADD_TO_COUNTERS}, {}", reservation::RELEASE)
 }
 
 fn checks_of(commits: &[Commit]) -> Vec<(Uuid, &checks::Checks)> {
@@ -200,8 +211,10 @@ fn counters<'a>(commits: impl Iterator<Item = &'a Commit>) -> Table<'a> {
 
 fn tenant_table<'a>(commits: &'a [Commit], sorted: &Sorted<'_>, terms: Terms) -> Table<'a> {
     let mut table = counters(commits.iter());
+    table.push(("has_changes", commits.iter().map(|commit| !commit.changes.is_empty()).collect()));
     table.extend(checks::tenant_columns(&checks_of(commits)));
-    // A change to the catalog alone is rare, and so starves nobody.
-    table.extend(reservation::columns(commits.len(), terms.ticket, sorted.changes_data()));
+    // A change to the catalog alone is rare, so it starves nobody and need not wait.
+    let gives_way = terms.gives_way && (sorted.changes_data() || sorted.catalog.is_empty());
+    table.extend(reservation::columns(commits.len(), terms.ticket, gives_way));
     table
 }

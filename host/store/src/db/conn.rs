@@ -21,9 +21,10 @@ use super::{
 const GRACE: Duration = Duration::from_millis(250);
 const READ_COMMITTED: &str = "ISOLATION LEVEL READ COMMITTED";
 
-/// Statements are written for Postgres, with the schema's name, and three words of our own:
+/// Statements are written for Postgres, with the schema's name, and some words of our own:
 ///
-/// - `NOW_MS` is the database's clock.
+/// - `NOW_MS` is the database's clock, read once for the statement. `CLOCK_MS` reads it at each
+///   use, and is the form that Citus takes in `VALUES`.
 /// - `x IN_LIST($1)` tests against a list of IDs or bytes.
 /// - `GIVEN` is a table of parameters. See [`Statement::over`].
 ///
@@ -61,10 +62,6 @@ impl Conn {
 
     pub(crate) fn dialect(&self) -> Dialect {
         self.db.dialect()
-    }
-
-    pub(crate) fn timeout(&self) -> Duration {
-        self.timeout
     }
 
     /// Starts a transaction that will write, unless one is open. Dropping the connection rolls it

@@ -118,8 +118,9 @@ impl Dialect {
                 ("= ANY(", ")"),
             ),
         };
-        if sql.contains("NOW_MS") {
-            sql = sql.replace("NOW_MS", &format!("(SELECT {clock} + {clock_offset})"));
+        if sql.contains("_MS") {
+            let clock = format!("({clock} + {clock_offset})");
+            sql = sql.replace("NOW_MS", &format!("(SELECT {clock})")).replace("CLOCK_MS", &clock);
         }
         while let Some((before, rest)) = sql.split_once("IN_LIST(") {
             let (list, after) = rest.split_once(')').unwrap_or((rest, ""));

@@ -50,6 +50,8 @@ pub(super) enum Kind {
     InDoubt,
     /// The database cannot hold a text that it was given.
     Unstorable,
+    /// A unique index already has the value.
+    Duplicate,
     /// A statement or a stored row is wrong.
     Fault,
 }
@@ -66,6 +68,7 @@ impl DbError {
             ("55P03", _) => Kind::Locked,
             // Classes: rollback; resources; an object's state; shutdown or timeout; system.
             (_, Some("40" | "53" | "55" | "57" | "58")) => Kind::Declined,
+            ("23505", _) => Kind::Duplicate,
             ("25006", _) => Kind::ReadOnly,
             ("22P05" | "22021", _) => Kind::Unstorable,
             // The server's own trouble, such as a file that it may not extend.
@@ -111,6 +114,10 @@ impl DbError {
         self.kind == Kind::Locked
     }
 
+    pub(crate) fn is_duplicate(&self) -> bool {
+        self.kind == Kind::Duplicate
+    }
+
     pub(crate) fn mentions(&self, words: &str) -> bool {
         self.cause.contains(words)
     }
@@ -152,6 +159,7 @@ impl From<sqlx::Error> for DbError {
         let code = database.code().unwrap_or_default();
         let primary = code.parse::<i32>().map(|extended| extended & 0xff);
         let kind = match primary {
+            _ if database.is_unique_violation() => Kind::Duplicate,
             Ok(SQLITE_BUSY) => Kind::Busy,
             Ok(SQLITE_IOERR) => Kind::Lost,
             Ok(SQLITE_READONLY) => Kind::ReadOnly,
@@ -180,7 +188,7 @@ impl From<serde_json::Error> for DbError {
 impl From<DbError> for Error {
     fn from(error: DbError) -> Self {
         match error.kind {
-            Kind::Fault => internal(error),
+            Kind::Fault | Kind::Duplicate => internal(error),
             Kind::InDoubt => {
                 tracing::warn!(cause = %error, "a commit got no answer");
                 Self::OutcomeUnknown

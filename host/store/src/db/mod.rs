@@ -138,8 +138,8 @@ impl Db {
         self.acquire(async { self.0.general.clone().acquire_owned().await.ok() }).await
     }
 
-    /// A connection for one tenant's writes, which may wait for its lock. These are counted apart, so that locked
-    /// tenants cannot use up the others.
+    /// A connection for one tenant's writes, which may wait for its lock. These are counted apart,
+    /// so that locked tenants cannot use up the others.
     pub(crate) async fn lock_waiter(&self) -> DbResult<Conn> {
         self.acquire(async { self.0.lock_waiters.clone().acquire_owned().await.ok() }).await
     }

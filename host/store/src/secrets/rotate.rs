@@ -71,7 +71,7 @@ impl Store {
             let mut conn = attempts.begin().await?;
             let row = InstallRow::get(&mut conn, install).await?;
             let secrets = records::scan(&mut conn, row.place, &scan).await?;
-            let Some((last, _)) = secrets.last().cloned() else { return Ok(resealed) };
+            let last = secrets.last().map(|(name, _)| name.clone());
             let (mut commit, mut changes) = (Commit::on(&row), Vec::new());
             for (name, mut record) in secrets {
                 if keys.current.has_sealed(&record.value) {
@@ -93,8 +93,14 @@ impl Store {
             }
             let count = changes.len() as u64;
             commit.changes.push(Change::Records(row.place, changes));
-            if count == 0 || attempts.commit(conn, commit).await? {
+            let is_settled = match count {
+                // An import may have moved the secrets to another epoch since the row was read.
+                0 => InstallRow::get(&mut conn, install).await?.place == row.place,
+                _ => attempts.commit(conn, commit).await?,
+            };
+            if is_settled {
                 resealed += count;
+                let Some(last) = last else { return Ok(resealed) };
                 scan.resume_after(&last);
             }
         }

@@ -27,7 +27,7 @@ use crate::{
         InstallRow, InstallView, Maintenance, Place,
         records::{self, Wanted},
     },
-    ttl_cache::after_stale_reads,
+    ttl_cache::STALE_READS_END,
 };
 
 /// How to import.
@@ -242,11 +242,10 @@ impl Import<'_> {
                 generation: read.generation + 1,
                 usage,
                 maintenance: Maintenance::default(),
-                // The clean-up waits for this, so the import returns once every runner reads the new rows.
-                cleanup_at: Some(after_stale_reads(conn.now().await?)),
                 ..read.clone()
             };
-            commit.replace_install_and_usage(read, &published);
+            // The clean-up waits for this, so the import returns once every runner reads the new rows.
+            commit.replace_install_and_usage(read, &published, Some(STALE_READS_END));
             if self.store.commit_generation(&mut attempts, conn, commit, place.install).await? {
                 self.store.clean_up_or_leave(place).await;
                 return Ok(misfits);

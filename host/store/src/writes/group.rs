@@ -24,8 +24,7 @@ pub(super) async fn commit(writer: &Arc<Writer>, mut group: Vec<Batch>) {
     if !dialect.is_sharded()
         && let Ok(conn) = writer.db.commit_lane().await
     {
-        let is_shared = group.len() > 1;
-        match attempt(writer, &mut attempts, conn, &mut group, is_shared).await {
+        match attempt(writer, &mut attempts, conn, &mut group, true).await {
             Err(error) if error.is_in_doubt() => return fail(group, error.into()),
             Err(cause) => tracing::debug!(%cause, "a commit group wrote nothing"),
             Ok(()) => {}
@@ -80,7 +79,7 @@ async fn attempt(
     let mut position = 0;
     while let Some(batch) = group.get_mut(position) {
         let Decision { commit, replies, shortfalls } = batch.decide(&mut snapshot);
-        if commit.changes.is_empty() && shortfalls.is_empty() && !attempts.has_reserved() {
+        if commit.changes.is_empty() && shortfalls.is_empty() {
             // With nothing to store it was a read, for which one snapshot is enough.
             group.remove(position).answer(replies);
             continue;

@@ -72,12 +72,7 @@ async fn fleet(database: Database, statistics: Statistics, as_citus: bool) -> (W
     let mut world = World::on(database, KEY).await;
     let database = &world.database;
     if as_citus {
-        // All that the store looks at to choose its statements for Citus, which the workers plan.
-        let disguise = "SET allow_system_table_mods = on;
-            UPDATE pg_extension SET extname = 'citus';
-            CREATE TABLE pg_catalog.pg_dist_partition AS
-                SELECT 'records'::regclass AS logicalrelid, 'h' AS partmethod";
-        database.execute(disguise).await;
+        disguise_as_citus(database).await;
     }
     let mut options = options(database, KEY);
     let log_plans = "options=-cauto_explain.log_min_duration%3D0";

@@ -7,6 +7,7 @@ use cubbyhole_rules::{Conflict, Denial, Error, Expiry, Guard, Put, Quota, QuotaL
 use cubbyhole_store::{ImportOptions, Scope, TokenScope, UpgradeOptions};
 use cubbyhole_testkit::{Backend, Database, eventually};
 use futures::future::join_all;
+use sqlx::{Connection, PgConnection, raw_sql};
 
 use crate::{interposer::Interposed, world::*};
 
@@ -333,8 +334,14 @@ async fn a_writer_that_always_loses_reserves_its_tenant(Race { world, slow, scop
     let mut counts = vec![slow.step(add_one(scope), beat_it).await];
     counts.extend(join_all(rivals).await.into_iter().map(Result::unwrap));
     counts.sort_unstable();
-    assert!(counts.len() > 3 && counts.iter().copied().eq(1..=counts.len() as i64), "{counts:?}");
-    assert_eq!(world.database.number("SELECT count(reserved_by) FROM tenant_usage").await, 0);
+    // Without a reservation it would have lost seven times, and then taken the lock.
+    assert!(
+        (4..=8).contains(&counts.len()) && counts.iter().copied().eq(1..=counts.len() as i64),
+        "{counts:?}"
+    );
+    let reserved = "SELECT count(reserved_by) FROM tenant_usage";
+    eventually("the last reservation's end", async || world.database.number(reserved).await == 0)
+        .await;
 }
 
 async fn a_reservation_holds_others_back_until_it_runs_out(Race { world, scope, .. }: &Race) {
@@ -355,7 +362,7 @@ async fn a_writer_gets_past_a_runner_that_ignores_reservations(
 ) {
     add_one(rival).await;
     let (tenant, mut changes) = (scope.tenant_id(), 0);
-    // As the first release writes, unless it finds the tenant locked.
+    // As release 0.1.0 writes, unless it finds the tenant locked.
     let change_the_row = async |is_commit: bool| {
         if is_commit && !is_locked(world, rival).await {
             changes += 1;
@@ -367,7 +374,7 @@ async fn a_writer_gets_past_a_runner_that_ignores_reservations(
         }
     };
     assert_eq!(slow.step(add_one(scope), change_the_row).await, 2);
-    assert!(changes >= 4, "it took the lock after only {changes} refusals");
+    assert!(changes == 7, "it took the lock after {changes} refusals");
 }
 
 async fn is_locked(world: &World, scope: &Scope) -> bool {
@@ -425,5 +432,32 @@ async fn the_tenant_is_locked_between_no_two_round_trips(Race { world, rival, ..
             async |_| assert!(!is_locked(world, rival).await, "{path} kept its tenant locked");
         runner.step(every_kind_of_write, look).await;
         assert!(runner.commits() >= 17, "{} commits", runner.commits());
+    }
+}
+
+/// The rival commits while the slow runner's commit is already waiting for the lock.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_that_waited_for_the_lock_sees_what_was_stored_meanwhile() {
+    for as_citus in [false, true] {
+        let mut world = World::new(Backend::Postgres).await;
+        if as_citus {
+            disguise_as_citus(&world.database).await;
+            world.store = world.runner(KEY).await;
+        }
+        let scope = world.install("acme/desk").await;
+        put_many(&scope, "k", 1, Expiry::Seconds(60)).await;
+        world.store.advance_clock(Duration::from_secs(60));
+        let mut rival = PgConnection::connect(world.database.url()).await.unwrap();
+        let write_again = "BEGIN; UPDATE cubbyhole.tenant_usage SET version = version + 1;
+            UPDATE cubbyhole.records SET etag = uuid_send(gen_random_uuid()), expires_at = NULL";
+        raw_sql(write_again).execute(&mut rival).await.unwrap();
+        let commit = async {
+            let waiting = "SELECT count(*) FROM pg_stat_activity
+                           WHERE datname = current_database() AND wait_event_type = 'Lock'";
+            eventually("the sweep's wait", async || world.database.number(waiting).await > 0).await;
+            raw_sql("COMMIT").execute(&mut rival).await.unwrap();
+        };
+        assert_eq!(tokio::join!(world.store.sweep(), commit).0.unwrap().expired, 0);
+        assert_eq!(world.rows().await, 1);
     }
 }

@@ -150,6 +150,16 @@ impl World {
     }
 }
 
+/// Sets all that a store looks at to choose its statements for Citus. They then run as they would on
+/// a node that holds the shards itself.
+pub async fn disguise_as_citus(database: &Database) {
+    let disguise = "SET allow_system_table_mods = on;
+        UPDATE pg_extension SET extname = 'citus';
+        CREATE TABLE pg_catalog.pg_dist_partition AS
+            SELECT 'records'::regclass AS logicalrelid, 'h' AS partmethod";
+    database.execute(disguise).await;
+}
+
 pub fn file(text: &str) -> Cursor<Vec<u8>> {
     Cursor::new(text.into())
 }

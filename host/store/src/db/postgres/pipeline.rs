@@ -77,6 +77,7 @@ impl Session {
         for window in queries.chunks(WINDOW) {
             // All the parameters go first, each statement's into a portal of its own. A lock that
             // the first statement takes is then not held while megabytes for the last still travel.
+            // Mind that a plain `SELECT` takes its snapshot here, before the earlier ones have run.
             let portal = |n| if queries.len() == 1 { String::new() } else { format!("p{n}") };
             for (n, query) in window.iter().enumerate() {
                 if queries.len() > 1 {
