@@ -7,6 +7,7 @@ use std::collections::{HashMap, VecDeque};
 
 use cubbyhole_rules::{Amount, Error};
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 use uuid::Uuid;
 
 const MIB: u64 = 1024 * 1024;
@@ -64,6 +65,8 @@ struct State<T> {
 struct Line<T> {
     items: VecDeque<(T, Amount)>,
     load: Amount,
+    /// How many items someone waits for the line to have, and how to tell them.
+    awaited: Option<(usize, oneshot::Sender<()>)>,
 }
 
 /// The caller must start a lane.
@@ -93,10 +96,16 @@ impl<T> FairQueue<T> {
         }
         let line = state.lines.entry(tenant).or_insert_with(|| {
             state.ready.push_back(tenant);
-            Line { items: VecDeque::new(), load: Amount::default() }
+            Line { items: VecDeque::new(), load: Amount::default(), awaited: None }
         });
         line.items.push_back((item, load));
         line.load = line.load + load;
+        let is_long_enough = |(length, _): &mut (usize, _)| {
+            line.items.len() >= *length || reaches(line.load, TENANT_SHARE)
+        };
+        if let Some((_, waiter)) = line.awaited.take_if(is_long_enough) {
+            let _ = waiter.send(());
+        }
         state.load = state.load + load;
         Ok(self.lane_for(state))
     }
@@ -139,6 +148,17 @@ impl<T> FairQueue<T> {
 
     pub(crate) fn is_idle(&self) -> bool {
         self.state.lock().lanes == 0
+    }
+
+    /// Resolves once a tenant that is taken has this many more items waiting, or a full share.
+    pub(crate) fn arrival_of(&self, tenant: Uuid, more: usize) -> oneshot::Receiver<()> {
+        let (waiter, arrival) = oneshot::channel();
+        if let Some(line) = self.state.lock().lines.get_mut(&tenant)
+            && !reaches(line.load, TENANT_SHARE)
+        {
+            line.awaited = Some((line.items.len() + more, waiter));
+        }
+        arrival
     }
 
     /// Lets a tenant's next items be taken.
@@ -202,6 +222,20 @@ mod tests {
         assert_eq!(accepted as u64, TENANT_BACKLOG.keys);
         assert!(queue.push(QUIET, 7, ONE).is_ok());
         assert_eq!(queue.take().0, [(FLOOD, (0..TENANT_SHARE.keys).collect()), (QUIET, vec![7])]);
+    }
+
+    #[test]
+    fn an_arrival_counts_only_the_tenants_own_new_items() {
+        let queue = queue();
+        let push = |tenant| assert!(queue.push(tenant, 0, ONE).is_ok());
+        push(FLOOD);
+        assert_eq!(queue.take().0.len(), 1);
+        push(FLOOD);
+        let mut arrival = queue.arrival_of(FLOOD, 2);
+        [QUIET, QUIET, FLOOD].into_iter().for_each(push);
+        assert!(arrival.try_recv().is_err());
+        push(FLOOD);
+        assert_eq!(arrival.try_recv(), Ok(()));
     }
 
     #[test]

@@ -104,6 +104,8 @@ impl Reader {
     }
 
     async fn run_lane(self: Arc<Self>) {
+        // Callers wake in crowds, as after a commit. Without this the first would get a query to itself.
+        tokio::task::yield_now().await;
         loop {
             let (group, another) = self.queue.take();
             if group.is_empty() {

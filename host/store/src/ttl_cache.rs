@@ -1,4 +1,4 @@
-//! A bounded cache of what the catalog said within the last second.
+//! A bounded cache of what was learnt within the last second.
 
 use std::{
     borrow::Borrow,

@@ -136,14 +136,14 @@ impl Attempts {
         Ok((stored.tenants.len() == commits.len()).then_some(stored))
     }
 
-    /// Stores commits of different tenants, each if its own checks hold. Gives those that did.
+    /// Stores commits of different tenants, each if its own checks hold.
     pub(crate) async fn commit_each(
         &mut self,
         mut conn: Conn,
         commits: &[Commit],
-    ) -> DbResult<Vec<Uuid>> {
+    ) -> DbResult<Stored> {
         let stored = send::each(&mut conn, commits, self.terms()).await;
-        Ok(self.note(commits, stored)?.tenants)
+        self.note(commits, stored)
     }
 
     async fn reserve(&mut self, conn: &mut Conn) -> DbResult<()> {

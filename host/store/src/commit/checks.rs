@@ -104,7 +104,7 @@ pub(super) fn hold<'a>(conn: &Conn, all: &All<'a>) -> DbResult<Statement<'a>> {
     let Amount { keys, bytes } = Amount::TENANT_QUOTA;
     let mut condition = Statement::default();
     condition.push_sql(&format!(
-        "(given.valid_until IS NULL OR given.valid_until > NOW_MS)
+        "(given.valid_until IS NULL OR given.valid_until > CLOCK_MS)
          AND (t.version = given.version OR (given.needs_version = 0
              AND (given.needs_life = 0 OR t.removed_at IS NULL)
              AND (given.needs_keys > coalesce(t.max_keys, {keys}) - t.used_keys) IS NOT TRUE

@@ -14,7 +14,7 @@ use crate::db::{Conn, Db, DbResult, Statement, Table, params};
 
 /// Whether a tenant's row `t` lets the commit in `given` through.
 pub(super) const ALLOWS: &str = "(t.reserved_until IS NULL OR given.gives_way = 0
-    OR t.reserved_by = given.ticket OR t.reserved_until <= NOW_MS)";
+    OR t.reserved_by = given.ticket OR t.reserved_until <= CLOCK_MS)";
 /// Ends the reservation that the commit in `given` has, if any.
 pub(super) const RELEASE: &str = "reserved_by = nullif(t.reserved_by, given.ticket),
     reserved_until = CASE WHEN t.reserved_by = given.ticket THEN NULL ELSE t.reserved_until END";

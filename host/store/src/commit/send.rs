@@ -12,7 +12,7 @@ use super::{
     reservation::{self, Ticket},
 };
 use crate::{
-    db::{Conn, DbResult, Row, Statement, Table, params},
+    db::{Conn, DbResult, Statement, Table, params},
     tables::GIVEN_TENANT,
 };
 
@@ -41,6 +41,8 @@ pub(super) struct Terms {
 pub(crate) struct Stored {
     /// The tenants whose commits were stored.
     pub(crate) tenants: Vec<Uuid>,
+    /// Those of them that someone else committed to since their writer's read, as far as is known.
+    pub(crate) contended: Vec<Uuid>,
     /// The rows that ranges held.
     pub(crate) deleted: u64,
     pub(super) written: Amount,
@@ -66,14 +68,18 @@ pub(super) async fn each(conn: &mut Conn, commits: &[Commit], terms: Terms) -> D
         statement.push(change);
         statement.push_sql(")");
     }
-    statement.push_sql(" SELECT tenant_id FROM passed");
+    statement.push_sql(" SELECT tenant_id, is_contended FROM passed");
     let statements = match commits {
         [only] => vec![lock(only.tenant, terms.lock_wait), statement],
         _ => vec![statement],
     };
-    let tenants = conn.commit_with(statements).await?.pop().unwrap_or_default();
-    let tenants = tenants.iter().map(Row::read).collect::<DbResult<_>>()?;
-    Ok(Stored { tenants, deleted: 0, written: sorted.written() })
+    let mut stored = Stored { written: sorted.written(), ..Stored::default() };
+    for row in conn.commit_with(statements).await?.pop().unwrap_or_default() {
+        let (tenant, is_contended): (Uuid, Option<i64>) = row.read()?;
+        stored.tenants.push(tenant);
+        stored.contended.extend((is_contended == Some(1)).then_some(tenant));
+    }
+    Ok(stored)
 }
 
 /// Stores all the commits, with whatever the open transaction has done, or none of that.
@@ -100,7 +106,8 @@ pub(super) async fn all(conn: &mut Conn, commits: &[Commit], terms: Terms) -> Db
     };
     let deleted = range_deletes.into_iter().filter_map(|n| counts.get(n)).sum::<usize>() as u64;
     let tenants = commits.iter().map(|commit| commit.tenant).collect();
-    Ok(Stored { tenants, deleted, written: written + Amount { keys: deleted, bytes: 0 } })
+    let written = written + Amount { keys: deleted, bytes: 0 };
+    Ok(Stored { tenants, deleted, written, contended: Vec::new() })
 }
 
 /// Takes a tenant's lock. A lock on records could not cover a key that is absent, and one lock a
@@ -180,7 +187,9 @@ fn passed<'a>(
     );
     let mut statement = Statement::over(sql, tenant_table(commits, sorted, terms));
     statement.push(may_commit(conn, commits)?);
-    statement.push_sql(" RETURNING t.tenant_id)");
+    statement.push_sql(
+        " RETURNING t.tenant_id, (t.version > given.version + 1)::int::bigint AS is_contended)",
+    );
     Ok(statement)
 }
 

@@ -23,7 +23,7 @@ use crate::{
 };
 
 pub(super) struct Batch {
-    permit: Arc<TenantPermit>,
+    pub(super) permit: Arc<TenantPermit>,
     pub(super) pending: Vec<PendingWrite>,
 }
 

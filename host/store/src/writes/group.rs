@@ -103,9 +103,16 @@ async fn attempt(
     let stored = attempts.commit_each(conn, &commits).await?;
     let mut writes = 0;
     for (batch, replies) in std::mem::take(group).into_iter().zip(answers) {
-        match replies.filter(|_| stored.contains(&batch.tenant())) {
+        match replies.filter(|_| stored.tenants.contains(&batch.tenant())) {
             Some(replies) => {
                 writes += batch.writes();
+                let was_contended = stored.contended.contains(&batch.tenant());
+                writer.gather_after(
+                    &batch.permit,
+                    batch.pending.len(),
+                    was_contended,
+                    started.elapsed(),
+                );
                 batch.answer(replies);
             }
             None => group.push(batch),

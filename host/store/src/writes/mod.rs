@@ -3,6 +3,7 @@
 //! cancels nothing.
 
 mod batch;
+mod gathering;
 mod group;
 mod pending;
 mod snapshot;
@@ -19,6 +20,7 @@ use crate::{
     Observer,
     db::{COMMIT_LANES, Db},
     queue::{self, FairQueue, Shape, StartLane},
+    ttl_cache::TtlCache,
 };
 use batch::Batch;
 use pending::{PendingWrite, Receipt};
@@ -27,6 +29,8 @@ pub(crate) struct Writer {
     db: Db,
     queue: FairQueue<PendingWrite>,
     tasks: TaskTracker,
+    /// Busy tenants to which another runner has committed within the last second.
+    shared_tenants: TtlCache<Uuid, ()>,
     observer: Option<Arc<dyn Observer>>,
 }
 
@@ -50,7 +54,13 @@ impl Writer {
             shares_from: None,
             is_exclusive: true,
         });
-        Arc::new(Self { db, queue, tasks: TaskTracker::new(), observer })
+        Arc::new(Self {
+            db,
+            queue,
+            tasks: TaskTracker::new(),
+            shared_tenants: TtlCache::default(),
+            observer,
+        })
     }
 
     /// Queues writes that apply in order and share a commit, each with its own outcome.
