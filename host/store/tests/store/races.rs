@@ -322,6 +322,7 @@ async fn a_writer_that_always_loses_reserves_its_tenant(Race { world, slow, scop
     let (theirs, mut rivals) = (quick.scope(rival).await, Vec::new());
     let beat_it = async |is_commit: bool| {
         if is_commit {
+            assert!(rivals.len() < 7, "it lost until it had to take the lock");
             let (theirs, before) = (theirs.clone(), quick.commits());
             let write = tokio::spawn(async move { add_one(&theirs).await });
             // A second commit shows that the first was refused.
@@ -334,11 +335,7 @@ async fn a_writer_that_always_loses_reserves_its_tenant(Race { world, slow, scop
     let mut counts = vec![slow.step(add_one(scope), beat_it).await];
     counts.extend(join_all(rivals).await.into_iter().map(Result::unwrap));
     counts.sort_unstable();
-    // Without a reservation it would have lost seven times, and then taken the lock.
-    assert!(
-        (4..=8).contains(&counts.len()) && counts.iter().copied().eq(1..=counts.len() as i64),
-        "{counts:?}"
-    );
+    assert!(counts.len() > 3 && counts.iter().copied().eq(1..=counts.len() as i64), "{counts:?}");
     let reserved = "SELECT count(reserved_by) FROM tenant_usage";
     eventually("the last reservation's end", async || world.database.number(reserved).await == 0)
         .await;
