@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::{
     AdminError, Store, StoreOptions,
-    db::{Conn, Db, DbResult, params},
+    db::{Conn, Db, DbError, DbResult, params},
 };
 
 /// "cubbyMIG" in ASCII. Advisory locks are shared with whatever else uses the database.
@@ -114,8 +114,21 @@ pub(crate) async fn prepare(db: &Db, may_migrate: bool) -> Result<(), AdminError
     db.inspect_server().await.map_err(failed)
 }
 
+/// Fails if the schema was moved down under a running store, whose commits may need what is gone.
+pub(crate) async fn check_not_moved_down(db: &Db) -> DbResult<()> {
+    let sql = "SELECT coalesce(max(version), 0) FROM cubbyhole.migrations";
+    let version: u64 = db.conn().await?.one(sql, params![]).await?;
+    if version >= LATEST.into() {
+        return Ok(());
+    }
+    Err(DbError::declined(format!(
+        "the schema was moved down to version {version}, and this release needs {LATEST}; \
+         stop this runner, or run `cubbyhole migrate`"
+    )))
+}
+
 /// The operator runs migrations, and needs the database's own words to mend a failure.
-fn failed(cause: crate::db::DbError) -> AdminError {
+fn failed(cause: DbError) -> AdminError {
     AdminError::Setup(format!("cannot prepare the database: {cause}"))
 }
 

@@ -52,10 +52,11 @@ impl Store {
         self.0.db.close().await;
     }
 
-    /// Succeeds if the database answers within the deadline, is not read-only, and has room on its
-    /// disk.
+    /// Succeeds if the database answers within the deadline, is not read-only, has room on its
+    /// disk, and still has this release's schema.
     pub async fn ping(&self) -> Result<(), Error> {
-        self.0.db.ping(commit::trial_write).await
+        self.0.db.ping(commit::trial_write).await?;
+        Ok(migrate::check_not_moved_down(&self.0.db).await?)
     }
 
     /// Moves this store's view of the database's clock, for tests.

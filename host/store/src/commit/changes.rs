@@ -154,7 +154,8 @@ impl<'a> Sorted<'a> {
         }
         if !self.deletes.is_empty() {
             let table = records::addresses(self.deletes.iter().copied());
-            statements.push(Statement::over(conn.dialect().delete(GIVEN_RECORD, only), table));
+            statements
+                .push(Statement::over(conn.dialect().delete_matches(GIVEN_RECORD, only), table));
         }
         if !self.puts.is_empty() {
             statements.push(self.put_records(only));
@@ -203,7 +204,7 @@ impl<'a> Sorted<'a> {
             ("usage", json.collect::<Result<_, _>>()?),
         ];
         let set = if is_as_read { "usage = given.usage" } else { ADD_USAGE };
-        Ok(Statement::over(conn.dialect().update(GIVEN_INSTALL, set, only), table))
+        Ok(Statement::over(conn.dialect().update_matches(GIVEN_INSTALL, set, only), table))
     }
 }
 

@@ -138,7 +138,7 @@ fn admit<'a>(
     if dialect.is_embedded() {
         let moves_usage =
             |commit: &&Commit| Difference::made_by(&commit.changes) != Difference::default();
-        let update = dialect.update(GIVEN_TENANT, ADD_TO_COUNTERS, "true");
+        let update = dialect.update_matches(GIVEN_TENANT, ADD_TO_COUNTERS, "true");
         return Ok(vec![Statement::over(update, counters(commits.iter().filter(moves_usage)))]);
     }
     let mut statements: Vec<_> =
@@ -156,7 +156,7 @@ fn admit<'a>(
         );
         let mut compare = Statement::over(select, tenants.clone());
         compare.push(may_commit(conn, commits)?);
-        let update = dialect.update(GIVEN_TENANT, &advance(), "true");
+        let update = dialect.update_matches(GIVEN_TENANT, &advance(), "true");
         statements.extend([compare, Statement::over(update, tenants)]);
     } else {
         let mut compare = passed(conn, commits, sorted, terms)?;

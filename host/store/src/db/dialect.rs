@@ -59,7 +59,7 @@ impl Dialect {
     }
 
     /// Changes the match of each row of `given` for which `only` holds.
-    pub(crate) fn update(
+    pub(crate) fn update_matches(
         self,
         Lookup { table, alias, on }: Lookup,
         set: &str,
@@ -79,7 +79,7 @@ impl Dialect {
     }
 
     /// Deletes the match of each row of `given` for which `only` holds.
-    pub(crate) fn delete(self, Lookup { table, alias, on }: Lookup, only: &str) -> String {
+    pub(crate) fn delete_matches(self, Lookup { table, alias, on }: Lookup, only: &str) -> String {
         let places = || {
             format!(
                 "ARRAY(SELECT found.ctid FROM GIVEN,

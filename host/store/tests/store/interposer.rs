@@ -20,8 +20,9 @@ use tokio::{
 
 use crate::world::{KEY, World, options};
 
-/// Only a commit sends several statements at once, and the first is bound to this portal.
-const FIRST_PORTAL: &[u8] = b"Pp0\0";
+/// What only a commit's request holds: the portal of the first of several statements, or, in a call
+/// for a Citus worker, the text of the statement that locks.
+const MARKS_OF_A_COMMIT: [&[u8]; 2] = [b"Pp0\0", b"FOR NO KEY UPDATE"];
 
 pub struct Interposed {
     pub store: Store,
@@ -148,7 +149,9 @@ impl Shared {
     }
 
     async fn hold(&self, request: &[u8]) {
-        let is_commit = request.windows(FIRST_PORTAL.len()).any(|bytes| bytes == FIRST_PORTAL);
+        let is_commit = MARKS_OF_A_COMMIT
+            .iter()
+            .any(|mark| request.windows(mark.len()).any(|bytes| bytes == *mark));
         self.commits.fetch_add(usize::from(is_commit), SeqCst);
         let (release, released) = oneshot::channel();
         let watcher = self.watcher.lock().clone();

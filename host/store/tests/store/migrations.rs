@@ -20,7 +20,9 @@ async fn migrations_go_down_and_up_and_drop_data_only_when_told(backend: Backend
         Ok::<_, AdminError>((migrated.from, migrated.to))
     };
     assert_eq!(migrate(Some(1), false).await, Ok((3, 1)));
+    assert_eq!(world.store.ping().await, Err(cubbyhole_rules::Error::Unavailable));
     assert_eq!(migrate(None, false).await, Ok((1, 3)));
+    assert_eq!(world.store.ping().await, Ok(()));
 
     world.furnish(&scope).await;
     let before = world.database.dump().await;

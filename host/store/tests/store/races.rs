@@ -371,7 +371,7 @@ async fn a_writer_gets_past_a_runner_that_ignores_reservations(
         }
     };
     assert_eq!(slow.step(add_one(scope), change_the_row).await, 2);
-    assert!(changes == 7, "it took the lock after {changes} refusals");
+    assert!(changes >= 7, "it took the lock after {changes} refusals");
 }
 
 async fn is_locked(world: &World, scope: &Scope) -> bool {

@@ -31,7 +31,7 @@ fn data_written_by(source: &str) -> Vec<String> {
             _ if ["do", "for", "key"].iter().any(|word| is(before, word)) => continue,
             _ if ["update", "truncate", "copy"].iter().any(|verb| is(first, verb)) => second,
             // `Dialect` makes such statements for whoever asks.
-            _ if first.contains(".update(GIVEN") || first.contains(".delete(GIVEN") => first,
+            _ if first.contains(".update_matches(") || first.contains(".delete_matches(") => first,
             _ => continue,
         };
         // In lower case it may be English, unless it names the schema.
@@ -47,7 +47,7 @@ fn find_writers(path: &Path, writers: &mut Vec<String>) {
     if path.is_dir() {
         let entries = fs::read_dir(path).unwrap();
         entries.for_each(|entry| find_writers(&entry.unwrap().path(), writers));
-    } else if path.extension().is_some_and(|extension| extension == "rs") {
+    } else if path.extension().is_some_and(|extension| extension == "rs" || extension == "sql") {
         let file = path.strip_prefix(repository()).unwrap().display();
         let tables = data_written_by(&fs::read_to_string(path).unwrap());
         writers.extend(tables.into_iter().map(|table| format!("{file} writes {table}")));
@@ -86,7 +86,10 @@ fn a_write_is_seen_however_it_is_spelt() {
     ] {
         assert_eq!(data_written_by(&format!("let sql = \"{sql}\"; run(sql) }}")).len(), 1, "{sql}");
     }
-    assert_eq!(data_written_by("let sql = dialect.delete(GIVEN_RECORD, only); run(sql)").len(), 1);
+    assert_eq!(
+        data_written_by("let sql = dialect\n.delete_matches(\nROWS, only); run(sql)").len(),
+        1
+    );
     let harmless =
         "run(\"INSERT INTO cubbyhole.leases VALUES ($1) ON CONFLICT DO UPDATE SET x = 1\")";
     assert_eq!(data_written_by(harmless), [""; 0]);
