@@ -32,7 +32,8 @@ pub use error::{Denial, Error, StepError};
 pub use error_case::ErrorCase;
 pub use list::{Bound, Item, ListQuery, ObjectQuery, Page};
 pub use manifest::{
-    AllowedHost, HttpSpec, Manifest, ManifestError, NamespaceSpec, ObjectSpec, SettingSpec,
+    AllowedHost, FunctionSpec, HttpSpec, Manifest, ManifestError, NamespaceSpec, ObjectSpec,
+    SettingSpec,
 };
 pub use quota::{Allowance, Amount, Overdraft, Quota, QuotaLevel, QuotaUnit, UsageReport};
 pub use record::{Conflict, Etag, Expiry, Guard, Guarded, Record, Setting, Stamp, Timestamp};

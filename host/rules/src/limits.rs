@@ -19,6 +19,18 @@ pub const GET_MANY_KEYS: usize = 100;
 pub const TRANSACTION_STEPS: usize = 100;
 /// Bytes of keys, values and metadata in a transaction.
 pub const TRANSACTION_BYTES: usize = MIB;
+/// Rows that an atomic call reads. A key that is absent counts too.
+pub const CALL_ROWS_READ: usize = 10_000;
+/// Bytes of keys, values and metadata that an atomic call reads.
+pub const CALL_BYTES_READ: usize = 16 * MIB;
+/// Keys that an atomic call writes or deletes.
+pub const CALL_KEYS_WRITTEN: usize = 1000;
+/// Bytes of keys, values and metadata that an atomic call writes.
+pub const CALL_BYTES_WRITTEN: usize = 4 * MIB;
+/// Bytes in the answer of a call that has an idempotency key.
+pub const STORED_ANSWER_BYTES: usize = 64 * KIB;
+/// Seconds for which that answer is kept.
+pub const STORED_ANSWER_SECONDS: u64 = 24 * 60 * 60;
 /// Items in a page whose query gives no limit.
 pub const PAGE_DEFAULT_ITEMS: u32 = 25;
 /// Items in a page.
@@ -39,6 +51,8 @@ pub const INDEXED_STRING_BYTES: usize = KIB;
 pub const SETTINGS: usize = 128;
 /// Secrets of an install.
 pub const SECRETS: usize = 1000;
+/// Functions that a manifest declares.
+pub const FUNCTIONS: usize = 256;
 /// Hosts that a manifest allows.
 pub const ALLOWED_HOSTS: usize = 64;
 /// Bytes in a manifest, with its schemas.

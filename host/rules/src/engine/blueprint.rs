@@ -12,6 +12,7 @@ pub struct Blueprint {
     pub(super) namespaces: BTreeMap<String, (Space, Option<Arc<Schema>>)>,
     pub(super) settings: BTreeMap<String, Option<Arc<Schema>>>,
     pub(super) objects: BTreeMap<String, (Space, Option<Arc<Schema>>)>,
+    has_atomic_calls: bool,
 }
 
 impl Blueprint {
@@ -31,12 +32,18 @@ impl Blueprint {
             namespaces: namespaces.collect(),
             settings: settings.collect(),
             objects: objects.collect(),
+            has_atomic_calls: manifest.atomic
+                || manifest.functions.values().any(|function| function.atomic == Some(true)),
             manifest,
         }
     }
 
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
+    }
+
+    pub fn has_atomic_calls(&self) -> bool {
+        self.has_atomic_calls
     }
 
     /// Every index that the manifest declares.

@@ -1,7 +1,7 @@
 //! Builds one page from the scans and fetches that a back end runs for it.
 
 use super::{
-    Address, Space,
+    Address, Range, Space,
     cursor::Cursors,
     index::{self, Scalar},
 };
@@ -33,6 +33,10 @@ impl Scan {
     pub fn all(space: Space, limit: usize) -> Self {
         let (lower, upper) = (Vec::new(), vec![PAST_ALL_TEXT]);
         Self { space, lower, upper, reverse: false, limit, with_values: true, with_metadata: true }
+    }
+
+    pub fn range(&self) -> Range {
+        Range { space: self.space.clone(), lower: self.lower.clone(), upper: self.upper.clone() }
     }
 
     /// Narrows the range to what comes after `key`.

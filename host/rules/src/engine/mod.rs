@@ -5,7 +5,10 @@
 //! - **A snapshot read.** [`Policy`] turns arguments into an [`Address`] or a [`Listing`].
 //! - **An atomic write.** [`Policy`] turns arguments into a [`Write`]. The back end loads the
 //!   rows that it names into a [`Draft`], applies it, and stores the draft's changes.
+//!
+//! An atomic call does both through a [`Transaction`], which keeps its writes until its end.
 
+mod answers;
 mod blueprint;
 mod cursor;
 mod draft;
@@ -14,9 +17,11 @@ mod index;
 mod listing;
 mod policy;
 mod space;
+mod transaction;
 mod usage;
 mod write;
 
+pub use answers::{EarlierCall, KeyedCall};
 pub use blueprint::Blueprint;
 pub use draft::{Change, Draft, Refusal, Shortfall, Verdict};
 pub use headroom::{Ceiling, Headroom, RoomNeeded};
@@ -24,6 +29,9 @@ pub use index::Index;
 pub use listing::{Listing, Need, Scan};
 pub use policy::{Misfit, Policy, Restored, Terms};
 pub use space::{Address, Space, SpaceKind};
+pub use transaction::{
+    Abort, CallLimit, Range, RangeCount, RangeRead, ReadSet, Stale, Transaction, WriteSet, Written,
+};
 pub use usage::{Usage, footprint};
 pub use write::Write;
 

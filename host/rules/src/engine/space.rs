@@ -17,6 +17,8 @@ pub enum SpaceKind<'a> {
     Index,
     /// What `seed` wrote.
     SeedNotes,
+    /// What calls with an idempotency key answered.
+    Answers,
 }
 
 impl Space {
@@ -37,6 +39,10 @@ impl Space {
         Self::named("$seed")
     }
 
+    pub fn answers() -> Self {
+        Self::named("$answers")
+    }
+
     pub fn objects(object_type: &str) -> Self {
         Self::named(&format!("@{object_type}"))
     }
@@ -54,6 +60,7 @@ impl Space {
             "$settings" => SpaceKind::Settings,
             "$secrets" => SpaceKind::Secrets,
             "$seed" => SpaceKind::SeedNotes,
+            "$answers" => SpaceKind::Answers,
             name if name.starts_with('#') => SpaceKind::Index,
             name => name.strip_prefix('@').map_or(SpaceKind::Namespace(name), SpaceKind::Objects),
         }

@@ -33,6 +33,9 @@ pub struct Manifest {
     /// The ports that it asks for.
     #[serde(default)]
     pub capabilities: Grants,
+    /// Whether each call and each HTTP request is one transaction, unless its function says not.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub atomic: bool,
     /// Whether an instance may be kept for its install's next call.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub warm: bool,
@@ -45,6 +48,9 @@ pub struct Manifest {
     /// Lowers the install's quota of bytes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_bytes: Option<u64>,
+    /// What it says of its functions. One that is not here can be called all the same.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub functions: BTreeMap<String, FunctionSpec>,
     /// Its namespaces. With none, it has `default`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub namespaces: BTreeMap<String, NamespaceSpec>,
@@ -57,6 +63,22 @@ pub struct Manifest {
     /// Where it may send requests.
     #[serde(default, skip_serializing_if = "HttpSpec::is_empty")]
     pub http: HttpSpec,
+}
+
+/// A `[functions.NAME]` table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct FunctionSpec {
+    /// One line for the operator.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    /// Whether a call of it is one transaction. Without it, as [`Manifest::atomic`] says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub atomic: Option<bool>,
+    /// Whether only the operator may call it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub internal: bool,
 }
 
 /// A `[namespaces.NAME]` table.
@@ -172,10 +194,12 @@ impl Manifest {
             point: None,
             description: None,
             capabilities: capabilities.into_iter().collect(),
+            atomic: false,
             warm: false,
             allow_undeclared: false,
             max_keys: None,
             max_bytes: None,
+            functions: BTreeMap::new(),
             namespaces: BTreeMap::new(),
             settings: BTreeMap::new(),
             objects: BTreeMap::new(),
@@ -195,6 +219,11 @@ impl Manifest {
     pub fn namespace_names(&self) -> impl Iterator<Item = &str> {
         let default = self.namespaces.is_empty().then_some(names::DEFAULT_NAMESPACE);
         self.namespaces.keys().map(String::as_str).chain(default)
+    }
+
+    /// Whether a call of this function is one transaction.
+    pub fn is_atomic(&self, function: &str) -> bool {
+        self.functions.get(function).and_then(|spec| spec.atomic).unwrap_or(self.atomic)
     }
 
     /// The form that a component and the database hold: the same keys, with schemas inline.
@@ -246,6 +275,7 @@ impl Manifest {
         };
         at_most(&["version"], "characters in the version", self.version.to_string().len(), 128)?;
         at_most(&["namespaces"], "namespaces", self.namespaces.len(), limits::NAMESPACES)?;
+        at_most(&["functions"], "functions", self.functions.len(), limits::FUNCTIONS)?;
         at_most(&["settings"], "settings", self.settings.len(), limits::SETTINGS)?;
         at_most(&["objects"], "object types", self.objects.len(), limits::OBJECT_TYPES)?;
         at_most(&["http"], "allowed hosts", self.http.allowed_hosts.len(), limits::ALLOWED_HOSTS)?;

@@ -67,8 +67,10 @@ impl Store {
             InstallView::get(&mut conn, tenant, install).await?;
         let release = self.release(&mut conn, row.release).await?;
         let live = expired::live_usage(&mut conn, row.place, now).await?;
-        let spaces =
-            live.spaces().filter(|space| cipher.is_some() || space.kind() != SpaceKind::Secrets);
+        let spaces = live.spaces().filter(|space| match space.kind() {
+            SpaceKind::Secrets => cipher.is_some(),
+            kind => kind != SpaceKind::Answers,
+        });
         let scans: VecDeque<Scan> =
             spaces.map(|space| Scan::all(space.clone(), ROWS_AT_ONCE)).collect();
         let cipher =

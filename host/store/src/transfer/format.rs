@@ -167,7 +167,7 @@ impl Line {
             SpaceKind::Objects(name) => Self { object: Some(name.into()), key: Some(key), ..line },
             SpaceKind::Settings => Self { setting: Some(key), ..line },
             SpaceKind::Secrets => Self { secret: Some(key), ..line },
-            SpaceKind::Index | SpaceKind::SeedNotes => return None,
+            SpaceKind::Index | SpaceKind::SeedNotes | SpaceKind::Answers => return None,
         })
     }
 

@@ -1,10 +1,12 @@
 //! What a write does to the records.
 
+mod calls;
+
 use std::collections::{BTreeMap, btree_map::Entry};
 
 use super::{
-    Address, Headroom, Index, Meter, Misfit, Policy, Restored, Space, Usage, Write, footprint,
-    write::Op,
+    Address, Headroom, Index, Meter, Misfit, Policy, Restored, Space, SpaceKind, Usage, Write,
+    footprint, write::Op,
 };
 use crate::{
     Action, Allowance, Amount, Conflict, Count, Error, Etag, Expiry, Guarded, Overdraft,
@@ -23,12 +25,14 @@ pub struct Draft {
     headroom: Headroom,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Slot {
     record: Option<Record>,
     /// Kept apart, since a record is loaded without its value where that is not needed.
     bytes: u64,
     is_changed: bool,
+    /// Whether a row that had not expired was stored here.
+    was_live: bool,
 }
 
 impl Slot {
@@ -85,7 +89,7 @@ struct Move {
 impl Attempt {
     fn set(&mut self, address: Address, record: Option<Record>) -> Amount {
         let bytes = record.as_ref().map_or(0, |record| footprint(&address.key, record));
-        let slot = Slot { record, bytes, is_changed: true };
+        let slot = Slot { record, bytes, is_changed: true, was_live: false };
         let amount = slot.amount();
         self.rows.insert(address, slot);
         amount
@@ -101,10 +105,10 @@ impl Draft {
     /// A row that is never loaded counts as absent.
     pub fn load(&mut self, address: Address, record: Record, bytes: u64, tenant: &mut Allowance) {
         let Entry::Vacant(entry) = self.rows.entry(address) else { return };
-        let mut slot = Slot { record: Some(record), bytes, is_changed: false };
+        let mut slot = Slot { record: Some(record), bytes, is_changed: false, was_live: true };
         if slot.record.as_ref().is_some_and(|record| record.stamp.is_expired(self.now)) {
             tenant.used = tenant.used - self.usage.subtract(&entry.key().space, slot.amount());
-            slot = Slot { record: None, bytes: 0, is_changed: true };
+            slot = Slot { is_changed: true, ..Slot::default() };
         }
         entry.insert(slot);
     }
@@ -116,6 +120,17 @@ impl Draft {
         tenant: &mut Allowance,
         new_etag: &mut impl FnMut() -> Etag,
     ) -> Verdict {
+        match self.attempt(write, new_etag)? {
+            Ok((attempt, results)) => self.accept(attempt, policy, tenant).map(|()| Ok(results)),
+            Err(conflict) => Ok(Err(conflict)),
+        }
+    }
+
+    fn attempt(
+        &self,
+        write: &Write,
+        new_etag: &mut impl FnMut() -> Etag,
+    ) -> Result<Result<(Attempt, Vec<StepResult>), StepConflict>, StepError> {
         write.passes_schemas(&mut Meter::full())?;
         let mut attempt = Attempt::default();
         let mut results = Vec::with_capacity(write.ops.len());
@@ -125,6 +140,16 @@ impl Draft {
                 Err(conflict) => return Ok(Err(StepConflict { step, conflict })),
             }
         }
+        Ok(Ok((attempt, results)))
+    }
+
+    /// Makes an attempt part of the draft, unless a quota refuses it.
+    fn accept(
+        &mut self,
+        attempt: Attempt,
+        policy: &Policy,
+        tenant: &mut Allowance,
+    ) -> Result<(), Refusal> {
         let mut usage = self.usage.clone();
         for Move { space, before, after, .. } in &attempt.moves {
             usage.subtract(space, *before);
@@ -134,8 +159,13 @@ impl Draft {
         self.headroom.note(&self.usage, &usage, policy, tenant);
         tenant.used = tenant.used + usage.total() - self.usage.total();
         self.usage = usage;
-        self.rows.extend(attempt.rows);
-        Ok(Ok(results))
+        for (address, changed) in attempt.rows {
+            // Index entries need not be loaded, since one is deleted only where it exists.
+            let was_live = changed.record.is_none() && address.space.kind() == SpaceKind::Index;
+            let slot = self.rows.entry(address).or_insert(Slot { was_live, ..Slot::default() });
+            *slot = Slot { was_live: slot.was_live, ..changed };
+        }
+        Ok(())
     }
 
     /// Adds a row of an export whether it fits or not, and says why it does not.
