@@ -14,7 +14,7 @@ use super::{Blueprint, Index, Listing, Scan, Space, SpaceKind, Usage, listing::S
 use crate::{Allowance, Amount, Capability, Denial, Error, Grants, Quota, UsageReport, limits};
 
 /// What the operator gave an install.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Terms {
     pub grants: Grants,
     pub quota: Quota,

@@ -8,14 +8,14 @@ mod range_read;
 mod read_set;
 mod write_set;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
 pub use range_read::RangeRead;
 pub use read_set::{Range, RangeCount, ReadSet, Stale};
 pub use write_set::{WriteSet, Written};
 
 use super::{Address, Draft, Usage, Write};
-use crate::{Etag, Record, StepError, Timestamp, Transacted};
+use crate::{Etag, Record, StepError, Timestamp, Transacted, limits};
 
 /// Why a run cannot go on. The guest is not told, and nothing is written.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -34,6 +34,19 @@ pub enum CallLimit {
     BytesWritten,
 }
 
+/// Ends the sentence "the extension went past …".
+impl fmt::Display for CallLimit {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (most, what) = match self {
+            Self::RowsRead => (limits::CALL_ROWS_READ, "rows read"),
+            Self::BytesRead => (limits::CALL_BYTES_READ >> 20, "MiB read"),
+            Self::KeysWritten => (limits::CALL_KEYS_WRITTEN, "keys written"),
+            Self::BytesWritten => (limits::CALL_BYTES_WRITTEN >> 20, "MiB written"),
+        };
+        write!(out, "the limit of {most} {what} in an atomic call")
+    }
+}
+
 #[derive(Debug)]
 pub struct Transaction {
     reads: ReadSet,
@@ -48,6 +61,10 @@ impl Transaction {
 
     pub fn reads(&self) -> &ReadSet {
         &self.reads
+    }
+
+    pub fn writes(&self) -> &WriteSet {
+        &self.writes
     }
 
     /// Whether the call has written this row, so that what is stored there does not matter.
