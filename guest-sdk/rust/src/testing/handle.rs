@@ -2,19 +2,21 @@
 
 use std::{
     cell::RefCell,
+    mem, panic,
+    rc::Rc,
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    thread,
 };
 
-use cubbyhole_rules::{
-    self as rules, Transacted,
-    engine::{Policy, Write},
-};
+use cubbyhole_rules::engine::Policy;
 
 use super::{
     convert::IntoWit,
     faults::WriteFault,
-    rows::Rows,
-    state::{InstallState, Tenant},
+    run::Run,
+    state::{InstallState, LogLine, Tenant},
+    turns::Turn,
+    view::{Failure, View},
 };
 use crate::wit;
 
@@ -25,12 +27,17 @@ pub(super) struct Handle {
     pub(super) index: usize,
 }
 
-/// A [`Handle`] with a weak reference, so that a test which ends leaves nothing for the next one
-/// on its thread.
-type Binding = (Weak<Mutex<Tenant>>, usize);
+#[derive(Default)]
+struct Binding {
+    /// Weak, so that a test which ends leaves nothing for the next one on its thread.
+    tenant: Weak<Mutex<Tenant>>,
+    index: usize,
+    /// The run of the atomic call that the thread is in.
+    run: Option<Rc<RefCell<Run>>>,
+}
 
 thread_local! {
-    static BOUND: RefCell<Binding> = const { RefCell::new((Weak::new(), 0)) };
+    static BOUND: RefCell<Binding> = RefCell::default();
 }
 
 /// Puts the earlier binding back, also after a panic.
@@ -38,23 +45,28 @@ struct Rebind(Binding);
 
 impl Drop for Rebind {
     fn drop(&mut self) {
-        BOUND.set(self.0.clone());
+        BOUND.set(mem::take(&mut self.0));
     }
 }
 
 impl Handle {
-    pub(super) fn run<R>(&self, body: impl FnOnce() -> R) -> R {
-        let _rebind = Rebind(self.bind());
+    /// Runs `body` on this install, as part of `run` or else outside any atomic call.
+    pub(super) fn run_in<R>(&self, run: Option<Rc<RefCell<Run>>>, body: impl FnOnce() -> R) -> R {
+        let _rebind = Rebind(BOUND.replace(self.binding(run)));
         body()
     }
 
-    /// Binds this thread to the install, and returns the earlier binding.
-    pub(super) fn bind(&self) -> Binding {
-        BOUND.replace((Arc::downgrade(&self.tenant), self.index))
+    /// Binds this thread to the install.
+    pub(super) fn bind(&self) {
+        BOUND.set(self.binding(None));
+    }
+
+    fn binding(&self, run: Option<Rc<RefCell<Run>>>) -> Binding {
+        Binding { tenant: Arc::downgrade(&self.tenant), index: self.index, run }
     }
 
     pub(super) fn bound() -> Self {
-        let bound = BOUND.with_borrow(|(tenant, index)| Some((tenant.upgrade()?, *index)));
+        let bound = BOUND.with_borrow(|bound| Some((bound.tenant.upgrade()?, bound.index)));
         let (tenant, index) = bound.expect(
             "this thread has no install: outside the host, start with \
              `let install = cubbyhole_sdk::testing::Install::new();` and keep that value, \
@@ -70,45 +82,96 @@ impl Handle {
     pub(super) fn state<R>(&self, visit: impl FnOnce(&mut InstallState) -> R) -> R {
         visit(&mut self.tenant().installs[self.index])
     }
-}
 
-/// A guest's snapshot read.
-pub(super) fn read<T>(
-    read: impl FnOnce(&Policy, &Rows) -> Result<T, rules::Error>,
-) -> Result<T, wit::Error> {
-    Handle::bound().state(|install| match install.read_faults.pop_front() {
-        Some(fault) => Err(fault),
-        None => read(&install.active_policy()?, &install.rows).map_err(IntoWit::into_wit),
-    })
-}
+    /// Waits until this thread may write to the tenant.
+    pub(super) fn take_turn(&self) -> Option<Turn> {
+        let turns = self.tenant().turns.clone();
+        turns.take()
+    }
 
-/// A guest's atomic write.
-pub(super) fn write(
-    plan: impl FnOnce(&Policy) -> Result<Write, rules::StepError>,
-) -> Result<Transacted, wit::StepError> {
-    writing(|tenant, install, policy| tenant.write(install, policy, &plan(policy)?))
-}
-
-/// Runs one writing operation of a guest, with the fault that the test has arranged for it.
-pub(super) fn writing<T>(
-    operation: impl FnOnce(&mut Tenant, usize, &Policy) -> Result<T, rules::StepError>,
-) -> Result<T, wit::StepError> {
-    let whole = |error| wit::StepError { step: None, error };
-    let install = Handle::bound();
-    let mut loses_answer = false;
-    match install.state(|install| install.write_faults.pop_front()) {
-        None => {}
-        Some(WriteFault::Fail(error)) => return Err(whole(error)),
-        Some(WriteFault::LoseAnswer) => loses_answer = true,
-        Some(WriteFault::Compete(competitor)) => {
-            // The faults that wait are for the code under test, not for its competitor.
-            let waiting = install.state(|install| std::mem::take(&mut install.write_faults));
-            competitor();
-            install.state(|install| install.write_faults.extend(waiting));
+    /// Acts out the fault that the test has arranged for the next write, and says whether that
+    /// write's answer is to be lost.
+    pub(super) fn meet_write_fault(&self) -> Result<bool, wit::Error> {
+        match self.state(|install| install.write_faults.pop_front()) {
+            None => Ok(false),
+            Some(WriteFault::Fail(error)) => Err(error),
+            Some(WriteFault::LoseAnswer) => Ok(true),
+            Some(WriteFault::Compete(competitor)) => {
+                // The faults that wait are for the code under test, not for its competitor.
+                let waiting = self.state(|install| mem::take(&mut install.write_faults));
+                self.run_in(None, competitor);
+                self.state(|install| install.write_faults.extend(waiting));
+                Ok(false)
+            }
         }
     }
-    let mut tenant = install.tenant();
-    let policy = tenant.installs[install.index].active_policy().map_err(whole)?;
-    let outcome = operation(&mut tenant, install.index, &policy).map_err(IntoWit::into_wit)?;
+
+    fn operate<T>(
+        &self,
+        operation: impl FnOnce(&Policy, &mut View) -> Result<T, Failure>,
+    ) -> Result<T, wit::StepError> {
+        let (run, mut tenant, install) = (current_run(), self.tenant(), self.index);
+        let policy = tenant.installs[install].active_policy().map_err(whole)?;
+        let mut run = run.as_ref().map(|run| run.borrow_mut());
+        if let Some(run) = &mut run {
+            // The host finds a stale run by a timer. Here none could stop an endless loop, so a
+            // run never gets to see two states of the data.
+            run.validate(&tenant, install);
+        }
+        if run.as_ref().is_none_or(|run| run.abort.is_none()) {
+            let transaction = run.as_mut().map(|run| &mut run.transaction);
+            match operation(&policy, &mut View { tenant: &mut tenant, install, transaction }) {
+                Ok(answer) => return Ok(answer),
+                Err(Failure::Refused(error)) => return Err(error.into_wit()),
+                Err(Failure::Aborted(abort)) => run.expect("only a run aborts").abort = Some(abort),
+            }
+        }
+        // A destructor that runs while the stack unwinds must not unwind again.
+        if thread::panicking() {
+            return Err(whole(wit::Error::Unavailable));
+        }
+        drop(tenant);
+        // This stops the guest as the host would, and unlike a panic prints nothing.
+        panic::resume_unwind(Box::new("the test double stopped this run of an atomic call"))
+    }
+}
+
+fn current_run() -> Option<Rc<RefCell<Run>>> {
+    BOUND.with_borrow(|bound| bound.run.clone())
+}
+
+fn whole(error: wit::Error) -> wit::StepError {
+    wit::StepError { step: None, error }
+}
+
+/// Runs one reading operation of a guest, with the fault that the test has arranged for it.
+pub(super) fn read<T>(
+    operation: impl FnOnce(&Policy, &mut View) -> Result<T, Failure>,
+) -> Result<T, wit::Error> {
+    let install = Handle::bound();
+    match install.state(|install| install.read_faults.pop_front()) {
+        Some(fault) => Err(fault),
+        None => install.operate(operation).map_err(|failure| failure.error),
+    }
+}
+
+/// As [`read`], for an operation that writes. An atomic call meets its faults at its commit.
+pub(super) fn write<T>(
+    operation: impl FnOnce(&Policy, &mut View) -> Result<T, Failure>,
+) -> Result<T, wit::StepError> {
+    let install = Handle::bound();
+    if current_run().is_some() {
+        return install.operate(operation);
+    }
+    let loses_answer = install.meet_write_fault().map_err(whole)?;
+    let _turn = install.take_turn();
+    let outcome = install.operate(operation)?;
     if loses_answer { Err(whole(wit::Error::OutcomeUnknown)) } else { Ok(outcome) }
+}
+
+pub(super) fn log(line: LogLine) {
+    match current_run() {
+        Some(run) => run.borrow_mut().logs.push(line),
+        None => Handle::bound().state(|install| install.log(line)),
+    }
 }

@@ -11,7 +11,7 @@ use cubbyhole_rules::{
 };
 
 use super::{
-    LogLine,
+    LogLine, atomic,
     convert::IntoWit,
     faults::{WriteFault, injected},
     handle::Handle,
@@ -82,13 +82,14 @@ impl Install {
     }
 
     /// Runs `body` with this thread bound to this install. Use it for a sibling, and on a
-    /// thread that the test spawns.
+    /// thread that the test spawns. What it does is no part of any atomic call.
     pub fn run<R>(&self, body: impl FnOnce() -> R) -> R {
-        self.0.run(body)
+        self.0.run_in(None, body)
     }
 
     /// Calls a function by name as the host would, and reads its output as JSON.
-    /// The error is the message that a caller would get.
+    /// The error is the message that a caller would get. A function that the manifest makes
+    /// atomic runs as under [`atomically`](Self::atomically).
     pub fn call<E: Extension>(&self, function: &str, input: impl Encode) -> Result<Value, String> {
         let input = input.encode().map_err(|error| error.to_string())?;
         serde_json::from_slice(&self.call_bytes::<E>(function, input)?)
@@ -101,7 +102,31 @@ impl Install {
         function: &str,
         input: impl Into<Vec<u8>>,
     ) -> Result<Vec<u8>, String> {
-        self.run(|| handler::dispatch(E::FUNCTIONS, function, input.into()))
+        let input = input.into();
+        let dispatch = || handler::dispatch(E::FUNCTIONS, function, input.clone());
+        if self.0.state(|install| install.manifest().is_atomic(function)) {
+            return atomic::call(&self.0, dispatch).map_err(|error| error.to_string())?;
+        }
+        self.0.state(|install| install.runs += 1);
+        self.run(dispatch)
+    }
+
+    /// Runs `body` as one atomic call, whatever the manifest says. Its writes are stored together
+    /// if it succeeds, and not at all if it fails or panics. It runs again if something that it
+    /// read has changed. Passing a limit on a whole call is [`Error::Invalid`].
+    pub fn atomically<T>(&self, body: impl FnMut() -> Result<T>) -> Result<T> {
+        atomic::call(&self.0, body)?
+    }
+
+    /// Throws away a whole run of the next atomic call, as a conflict would. Use it to show that
+    /// a function is safe to run again. Each use adds one run.
+    pub fn rerun_next_call(&self) {
+        self.0.state(|install| install.forced_reruns += 1);
+    }
+
+    /// How many runs all calls of this install have begun, with those that were thrown away.
+    pub fn runs(&self) -> u64 {
+        self.0.state(|install| install.runs)
     }
 
     /// Moves the tenant's clock, which otherwise stands still.
@@ -113,7 +138,7 @@ impl Install {
         tenant.installs.iter_mut().for_each(|install| install.rows.purge_expired(now));
     }
 
-    /// Every line logged so far.
+    /// Every line logged so far, but for those of runs that were thrown away.
     pub fn logs(&self) -> Vec<LogLine> {
         self.0.state(|install| install.logs.clone())
     }
@@ -136,6 +161,7 @@ impl Install {
     ) -> Result<()> {
         let policy = self.0.state(|install| install.policy().for_operator());
         let write = plan(&policy).map_err(IntoWit::into_wit)?;
+        let _turn = self.0.take_turn();
         let outcome = self.0.tenant().write(self.0.index, &policy, &write);
         outcome.map(drop).map_err(|failure| failure.error.into_wit().into())
     }
@@ -182,6 +208,9 @@ impl Install {
 
     /// Fails the next write on any port, which then changes nothing. This and the next two
     /// methods share a queue, and each write takes one entry from it.
+    ///
+    /// For all three, the one write of an atomic call is its commit. So the function does not see
+    /// the error, and its caller does.
     ///
     /// # Panics
     /// If the error is the SDK's own, which no host sends.

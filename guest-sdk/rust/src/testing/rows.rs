@@ -1,13 +1,13 @@
 //! One install's rows, with the two primitives of a back end. All policy is the rules'.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, btree_map},
     hash::{BuildHasher, RandomState},
 };
 
 use cubbyhole_rules::{
-    Allowance, Etag, Page, Record, StepError, Timestamp, Transacted,
-    engine::{Address, Draft, Listing, Need, Policy, Scan, Space, Usage, Write, footprint},
+    Allowance, Amount, Etag, Record, StepError, Timestamp,
+    engine::{Address, Draft, ReadSet, Refusal, Scan, Space, Stale, Usage, footprint},
 };
 
 /// Holds no expired row, since moving the clock purges them.
@@ -16,48 +16,54 @@ pub(super) struct Rows {
     /// Keys are bytes because the end of a scan need not be text.
     spaces: BTreeMap<Space, BTreeMap<Vec<u8>, Record>>,
     pub(super) usage: Usage,
+    /// Rises whenever a row may have changed.
+    pub(super) version: u64,
 }
 
 impl Rows {
-    pub(super) fn get(&self, address: &Address) -> Option<Record> {
-        self.spaces.get(&address.space)?.get(address.key.as_bytes()).cloned()
+    pub(super) fn get(&self, address: &Address) -> Option<&Record> {
+        self.spaces.get(&address.space)?.get(address.key.as_bytes())
     }
 
-    pub(super) fn list(&self, mut listing: Listing) -> Page {
-        while let Some(need) = listing.need() {
-            match need {
-                Need::Scan(scan) => listing.scanned(self.scan(scan)),
-                Need::Fetch(rows) => listing.fetched(rows.iter().map(|at| self.get(at)).collect()),
-            }
-        }
-        listing.finish()
-    }
-
-    fn scan(&self, scan: Scan) -> Vec<(String, Record)> {
-        let Some(space) = self.spaces.get(&scan.space) else { return Vec::new() };
-        let mut range = space.range(scan.lower..scan.upper);
+    pub(super) fn scan(&self, scan: &Scan) -> Vec<(String, Record)> {
+        let mut range = self.range(&scan.space, &scan.lower, &scan.upper);
         let rows =
             std::iter::from_fn(|| if scan.reverse { range.next_back() } else { range.next() });
         rows.take(scan.limit).map(|(key, record)| (text(key), record.clone())).collect()
     }
 
-    pub(super) fn write(
+    fn range(
+        &self,
+        space: &Space,
+        lower: &[u8],
+        upper: &[u8],
+    ) -> btree_map::Range<'_, Vec<u8>, Record> {
+        let rows = self.spaces.get(space);
+        rows.map(|rows| rows.range(lower.to_vec()..upper.to_vec())).unwrap_or_default()
+    }
+
+    /// Fails unless an atomic call would read the same now.
+    pub(super) fn validate(&self, reads: &ReadSet, now: Timestamp) -> Result<(), Stale> {
+        let mut unused = Allowance { used: Amount::default(), limit: Amount::default() };
+        let draft = self.draft(reads.rows().map(|(address, _)| address), &mut unused, now);
+        let ranges = reads.ranges.keys();
+        let counts = ranges.map(|it| self.range(&it.space, &it.lower, &it.upper).count());
+        draft.validate(reads, &counts.collect::<Vec<_>>(), now)
+    }
+
+    /// Stores what `apply` makes of a draft of these rows.
+    pub(super) fn change<'a, T>(
         &mut self,
-        write: &Write,
-        policy: &Policy,
+        addresses: impl Iterator<Item = &'a Address>,
         mut tenant: Allowance,
         now: Timestamp,
-    ) -> Result<Transacted, StepError> {
-        let mut draft = Draft::new(now, self.usage.clone());
-        for (address, _) in write.reads() {
-            if let Some(record) = self.get(address) {
-                let bytes = footprint(&address.key, &record);
-                draft.load(address.clone(), record, bytes, &mut tenant);
-            }
-        }
-        let verdict = draft.apply(write, policy, &mut tenant, &mut || Etag(random().to_be_bytes()));
+        apply: impl FnOnce(&mut Draft, &mut Allowance) -> Result<T, Refusal>,
+    ) -> Result<T, StepError> {
+        let mut draft = self.draft(addresses, &mut tenant, now);
+        let verdict = apply(&mut draft, &mut tenant);
         let (usage, changes) = draft.finish();
         self.usage = usage;
+        self.version += 1;
         for change in changes {
             let space = self.spaces.entry(change.address.space).or_default();
             match change.record {
@@ -68,11 +74,31 @@ impl Rows {
         verdict.map_err(|refusal| refusal.error)
     }
 
+    fn draft<'a>(
+        &self,
+        addresses: impl Iterator<Item = &'a Address>,
+        tenant: &mut Allowance,
+        now: Timestamp,
+    ) -> Draft {
+        let mut draft = Draft::new(now, self.usage.clone());
+        for address in addresses {
+            match self.get(address) {
+                Some(record) => {
+                    let bytes = footprint(&address.key, record);
+                    draft.load(address.clone(), record.clone(), bytes, tenant);
+                }
+                None => draft.load_absent(address.clone()),
+            }
+        }
+        draft
+    }
+
     pub(super) fn purge_expired(&mut self, now: Timestamp) {
+        self.version += 1;
         for (space, rows) in &mut self.spaces {
             for (key, record) in rows.extract_if(.., |_, record| record.stamp.is_expired(now)) {
                 let bytes = footprint(&text(&key), &record);
-                self.usage.subtract(space, cubbyhole_rules::Amount { keys: 1, bytes });
+                self.usage.subtract(space, Amount { keys: 1, bytes });
             }
         }
     }
@@ -80,6 +106,10 @@ impl Rows {
 
 fn text(key: &[u8]) -> String {
     String::from_utf8_lossy(key).into_owned()
+}
+
+pub(super) fn new_etag() -> Etag {
+    Etag(random().to_be_bytes())
 }
 
 /// Good enough for etags and IDs in a test, and spares every extension a dependency.

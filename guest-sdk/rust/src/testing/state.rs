@@ -8,12 +8,13 @@ use std::{
 
 use cubbyhole_rules::{
     self as rules, Allowance, Amount, Manifest, Quota, Timestamp, Transacted,
-    engine::{Blueprint, Policy, Terms, Write},
+    engine::{Blueprint, Policy, Terms, Write, WriteSet},
 };
 
 use super::{
     faults::WriteFault,
-    rows::{Rows, random},
+    rows::{Rows, new_etag, random},
+    turns::Turns,
 };
 use crate::wit::{self, Denial, Level};
 
@@ -21,6 +22,7 @@ pub(super) struct Tenant {
     pub(super) now: Timestamp,
     pub(super) quota: Quota,
     pub(super) installs: Vec<InstallState>,
+    pub(super) turns: Arc<Turns>,
 }
 
 pub(super) struct InstallState {
@@ -32,6 +34,9 @@ pub(super) struct InstallState {
     pub(super) logs: Vec<LogLine>,
     pub(super) read_faults: VecDeque<wit::Error>,
     pub(super) write_faults: VecDeque<WriteFault>,
+    /// How many runs of the next atomic call to throw away.
+    pub(super) forced_reruns: u64,
+    pub(super) runs: u64,
 }
 
 /// A line that the extension logged.
@@ -48,7 +53,7 @@ impl Tenant {
     pub(super) fn new() -> Self {
         let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let now = Timestamp(since_1970.as_millis() as i64);
-        Self { now, quota: Quota::default(), installs: Vec::new() }
+        Self { now, quota: Quota::default(), installs: Vec::new(), turns: Arc::default() }
     }
 
     /// Adds an install with all that its manifest asks for, and answers its index.
@@ -64,6 +69,8 @@ impl Tenant {
             logs: Vec::new(),
             read_faults: VecDeque::new(),
             write_faults: VecDeque::new(),
+            forced_reruns: 0,
+            runs: 0,
         });
         self.installs.len() - 1
     }
@@ -74,15 +81,40 @@ impl Tenant {
         policy: &Policy,
         write: &Write,
     ) -> Result<Transacted, rules::StepError> {
+        let (addresses, tenant) = (write.reads().map(|(address, _)| address), self.allowance());
+        self.installs[install].rows.change(addresses, tenant, self.now, |draft, tenant| {
+            draft.apply(write, policy, tenant, &mut new_etag)
+        })
+    }
+
+    /// Stores the writes of an atomic call whose reads hold.
+    pub(super) fn commit(
+        &mut self,
+        install: usize,
+        policy: &Policy,
+        writes: &WriteSet,
+    ) -> Result<(), rules::StepError> {
+        let (addresses, tenant) = (writes.rows().keys(), self.allowance());
+        self.installs[install].rows.change(addresses, tenant, self.now, |draft, tenant| {
+            draft.apply_all(writes, policy, tenant)
+        })
+    }
+
+    fn allowance(&self) -> Allowance {
         let used = self.installs.iter().map(|install| install.rows.usage.total()).sum();
-        let tenant = Allowance { used, limit: self.quota.or(Amount::TENANT_QUOTA) };
-        self.installs[install].rows.write(write, policy, tenant, self.now)
+        Allowance { used, limit: self.quota.or(Amount::TENANT_QUOTA) }
     }
 }
 
 impl InstallState {
     pub(super) fn manifest(&self) -> &Manifest {
         self.blueprint.manifest()
+    }
+
+    pub(super) fn log(&mut self, line: LogLine) {
+        // The test harness shows this beside a failure.
+        eprintln!("{:?} {}", line.level, rules::text::printable(&line.message));
+        self.logs.push(line);
     }
 
     pub(super) fn policy(&self) -> Policy {

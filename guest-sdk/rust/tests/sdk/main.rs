@@ -1,5 +1,6 @@
 //! What the SDK adds to the ports. The conformance suite covers the ports themselves.
 
+mod atomic;
 mod double;
 mod functions;
 mod retries;

@@ -15,15 +15,12 @@ use crate::wit;
 
 pub(crate) mod log {
     use crate::{
-        testing::{LogLine, handle::Handle},
+        testing::{LogLine, handle},
         wit::Level,
     };
 
     pub(crate) fn log(level: Level, message: &str) {
-        // The test harness shows this beside a failure.
-        eprintln!("{level:?} {}", cubbyhole_rules::text::printable(message));
-        let line = LogLine { level, message: message.into() };
-        Handle::bound().state(|install| install.logs.push(line));
+        handle::log(LogLine { level, message: message.into() });
     }
 }
 
@@ -47,7 +44,8 @@ pub(crate) mod clock {
 fn write_one(
     plan: impl FnOnce(&Policy) -> Result<Write, rules::Error>,
 ) -> Result<Guarded<StepResult>, wit::Error> {
-    let outcome = handle::write(|policy| Ok(plan(policy)?)).map_err(|failure| failure.error)?;
+    let outcome = handle::write(|policy, rows| rows.write(policy, &plan(policy)?));
+    let outcome = outcome.map_err(|failure| failure.error)?;
     Ok(outcome.map(|results| results[0]).map_err(|failed| failed.conflict))
 }
 

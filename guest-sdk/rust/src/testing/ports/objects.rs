@@ -24,7 +24,7 @@ pub(crate) fn create(object_type: &str, value: &str) -> Result<wit::StoredObject
 }
 
 pub(crate) fn get(object_type: &str, id: &str) -> Result<Option<wit::StoredObject>, Error> {
-    let record = handle::read(|policy, rows| Ok(rows.get(&policy.get_object(object_type, id)?)))?;
+    let record = handle::read(|policy, rows| rows.get(&policy.get_object(object_type, id)?))?;
     Ok(record.map(|record| convert::object(id.into(), record.value, record.stamp).expect(IS_TEXT)))
 }
 
@@ -52,8 +52,7 @@ pub(crate) fn query(
     options: Option<&wit::QueryOptions>,
 ) -> Result<ObjectPage, Error> {
     let query = options.cloned().into_rules();
-    let page =
-        handle::read(|policy, rows| Ok(rows.list(policy.query_objects(object_type, &query)?)))?;
+    let page = handle::read(|policy, rows| rows.list(policy.query_objects(object_type, &query)?))?;
     Ok(convert::object_page(page).expect(IS_TEXT))
 }
 

@@ -8,12 +8,12 @@ use crate::{
 };
 
 pub(crate) fn get(name: &str) -> Result<Option<Vec<u8>>, Error> {
-    let sealed = handle::read(|policy, rows| Ok(rows.get(&policy.get_secret(name)?)))?;
+    let sealed = handle::read(|policy, rows| rows.get(&policy.get_secret(name)?))?;
     Ok(sealed.map(|sealed| unseal(sealed.value)))
 }
 
 pub(crate) fn names() -> Result<Vec<String>, Error> {
-    let page = handle::read(|policy, rows| Ok(rows.list(policy.secret_names()?)))?;
+    let page = handle::read(|policy, rows| rows.list(policy.secret_names()?))?;
     Ok(page.items.into_iter().map(|item| item.key).collect())
 }
 

@@ -7,17 +7,17 @@ use crate::{
 };
 
 pub(crate) fn get(name: &str) -> Result<Option<String>, Error> {
-    handle::read(
-        |policy, rows| Ok(policy.setting_value(name, rows.get(&policy.get_setting(name)?))),
-    )
+    handle::read(|policy, rows| {
+        Ok(policy.setting_value(name, rows.get(&policy.get_setting(name)?)?))
+    })
 }
 
 pub(crate) fn get_all() -> Result<Vec<(String, String)>, Error> {
     handle::read(|policy, rows| {
-        let mut page = rows.list(policy.list_settings(None)?);
+        let mut page = rows.list(policy.list_settings(None)?)?;
         let mut set = std::mem::take(&mut page.items);
         while let Some(cursor) = page.cursor.take() {
-            page = rows.list(policy.list_settings(Some(&cursor))?);
+            page = rows.list(policy.list_settings(Some(&cursor))?)?;
             set.append(&mut page.items);
         }
         Ok(convert::settings(policy.settings(set)))

@@ -8,18 +8,18 @@ use crate::{
     testing::{
         convert::{self, IntoRules, IntoWit},
         handle,
-        rows::Rows,
+        view::{Failure, View},
     },
     wit::{self, Error},
 };
 
 pub(crate) fn get(namespace: &str, key: &str) -> Result<Option<wit::Entry>, Error> {
-    handle::read(|policy, rows| Ok(entry(rows, policy.get(namespace, key)?)))
+    handle::read(|policy, rows| entry(rows, policy.get(namespace, key)?))
 }
 
 pub(crate) fn get_many(namespace: &str, keys: &[String]) -> Result<Vec<Option<wit::Entry>>, Error> {
     handle::read(|policy, rows| {
-        Ok(policy.get_many(namespace, keys)?.into_iter().map(|at| entry(rows, at)).collect())
+        policy.get_many(namespace, keys)?.into_iter().map(|at| entry(rows, at)).collect()
     })
 }
 
@@ -28,14 +28,14 @@ pub(crate) fn list(
     options: Option<&wit::ListOptions>,
 ) -> Result<wit::Page, Error> {
     let query = options.cloned().into_rules();
-    let page = handle::read(|policy, rows| Ok(rows.list(policy.list(namespace, &query)?)))?;
+    let page = handle::read(|policy, rows| rows.list(policy.list(namespace, &query)?))?;
     Ok(page.into_wit())
 }
 
 pub(crate) fn usage() -> Result<wit::UsageReport, Error> {
     handle::read(|policy, rows| {
         policy.require(cubbyhole_rules::Capability::Storage)?;
-        Ok(policy.report(&rows.usage).into_wit())
+        Ok(policy.report(&rows.usage()?).into_wit())
     })
 }
 
@@ -82,18 +82,19 @@ pub(crate) fn expire(
 
 pub(crate) fn transact(steps: &[wit::Step]) -> Result<wit::TransactOutcome, wit::StepError> {
     let steps: Vec<_> = steps.iter().cloned().map(IntoRules::into_rules).collect();
-    handle::write(|policy| policy.transact(&steps)).map(IntoWit::into_wit)
+    handle::write(|policy, rows| rows.write(policy, &policy.transact(&steps)?))
+        .map(IntoWit::into_wit)
 }
 
 pub(crate) fn delete_prefix(namespace: &str, prefix: &str) -> Result<u64, Error> {
-    let deleted = handle::writing(|tenant, install, policy| {
-        let (space, mut deleted) = (policy.open(namespace)?, 0);
+    let deleted = handle::write(|policy, rows| {
+        let (space, mut deleted, mut cursor) = (policy.open(namespace)?, 0, None);
         loop {
-            let batch = policy.keys_with_prefix(namespace, prefix, None)?;
-            let page = tenant.installs[install].rows.list(batch);
+            let page = rows.list(policy.keys_with_prefix(namespace, prefix, cursor)?)?;
             let write = Write::deletes(page.items.into_iter().map(|item| space.at(item.key)));
-            deleted += tenant.write(install, policy, &write)?.map_or(0, |results| results.len());
-            if page.cursor.is_none() {
+            deleted += rows.write(policy, &write)?.map_or(0, |results| results.len());
+            cursor = page.cursor;
+            if cursor.is_none() {
                 return Ok(deleted as u64);
             }
         }
@@ -101,8 +102,8 @@ pub(crate) fn delete_prefix(namespace: &str, prefix: &str) -> Result<u64, Error>
     deleted.map_err(|failure| failure.error)
 }
 
-fn entry(rows: &Rows, address: Address) -> Option<wit::Entry> {
-    rows.get(&address).map(|record| convert::entry(address.key, record))
+fn entry(rows: &mut View, address: Address) -> Result<Option<wit::Entry>, Failure> {
+    Ok(rows.get(&address)?.map(|record| convert::entry(address.key, record)))
 }
 
 fn step(
