@@ -34,7 +34,10 @@ mod options;
 #[doc(hidden)]
 pub mod permits;
 mod queue;
+mod rate_limit;
 mod reads;
+mod row_cache;
+mod sabotage;
 mod scope;
 mod secrets;
 mod staging;
@@ -56,7 +59,11 @@ pub use error::AdminError;
 pub use error::{AdminErrorCase, internal};
 pub use migrate::{MigrateOptions, Migrated};
 pub use options::{Observer, StoreOptions};
-pub use scope::{Binding, Scope};
+#[doc(hidden)]
+pub use row_cache::RowCache;
+#[doc(hidden)]
+pub use scope::{AtomicError, Ending, Settled};
+pub use scope::{AtomicStats, Binding, Scope};
 pub use secrecy::SecretString;
 pub use secrets::{MasterKey, Rotation};
 pub use store::Store;

@@ -26,8 +26,8 @@ struct Migration {
     sqlite: &'static str,
     /// Going down drops these: each with whether its rows are data that an operator would miss.
     tables: &'static [(&'static str, bool)],
-    /// What else going down takes on Postgres.
-    postgres_reverse: Option<&'static str>,
+    /// What else going down takes.
+    reverse: Option<&'static str>,
 }
 
 const MIGRATIONS: [Migration; 3] = [
@@ -42,20 +42,21 @@ const MIGRATIONS: [Migration; 3] = [
             ("tenant_usage", false),
             ("tenants", true),
         ],
-        postgres_reverse: None,
+        reverse: None,
     },
     Migration {
         postgres: include_str!("../migrations/postgres/2-service.sql"),
         sqlite: include_str!("../migrations/sqlite/2-service.sql"),
         tables: &[("tokens", true), ("hosts", true), ("leases", false)],
-        postgres_reverse: None,
+        reverse: None,
     },
     Migration {
         postgres: include_str!("../migrations/postgres/3-reservations.sql"),
         sqlite: include_str!("../migrations/sqlite/3-reservations.sql"),
         tables: &[],
-        postgres_reverse: Some(
-            "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_by, DROP COLUMN reserved_until",
+        reverse: Some(
+            "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_by;
+             ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_until",
         ),
     },
 ];
@@ -243,7 +244,7 @@ async fn change(conn: &mut Conn, from: u32, to: u32) -> DbResult<()> {
         conn.execute(sql, params![version, env!("CARGO_PKG_VERSION")]).await?;
     }
     for (version, migration) in between(to, from).rev() {
-        if let Some(reverse) = migration.postgres_reverse.filter(|_| !is_embedded) {
+        if let Some(reverse) = migration.reverse {
             conn.script(reverse).await?;
         }
         for (table, _) in migration.tables {

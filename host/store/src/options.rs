@@ -3,7 +3,7 @@ use std::{fmt, num::NonZeroU32, path::PathBuf, sync::Arc, time::Duration};
 use cubbyhole_rules::Error;
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{AdminError, MasterKey, db::Db};
+use crate::{AdminError, AtomicStats, MasterKey, db::Db};
 
 /// How to open a [`Store`](crate::Store).
 #[derive(Debug, Clone)]
@@ -57,6 +57,11 @@ pub trait Observer: Send + Sync {
     /// An operation of a scope has ended. `name` is one of a few fixed words, such as `get`.
     fn operation(&self, name: &'static str, took: Duration, error: Option<&Error>) {
         let _ = (name, took, error);
+    }
+
+    /// An atomic call has ended, or its caller has left.
+    fn atomic_call(&self, stats: &AtomicStats) {
+        let _ = stats;
     }
 
     /// So many writes have shared one commit.

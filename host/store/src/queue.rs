@@ -63,10 +63,18 @@ struct State<T> {
 
 /// A tenant has a line while it is ready or taken.
 struct Line<T> {
+    /// These come first in each group. They have a share of their own, so neither kind starves.
+    ahead: VecDeque<(T, Amount)>,
     items: VecDeque<(T, Amount)>,
     load: Amount,
     /// How many items someone waits for the line to have, and how to tell them.
     awaited: Option<(usize, oneshot::Sender<()>)>,
+}
+
+impl<T> Line<T> {
+    fn len(&self) -> usize {
+        self.ahead.len() + self.items.len()
+    }
 }
 
 /// The caller must start a lane.
@@ -88,6 +96,25 @@ impl<T> FairQueue<T> {
         item: T,
         load: Amount,
     ) -> Result<Option<StartLane>, Error> {
+        self.push_to(tenant, (item, load), false)
+    }
+
+    /// Adds an item that goes before the tenant's other kind in its group.
+    pub(crate) fn push_ahead(
+        &self,
+        tenant: Uuid,
+        item: T,
+        load: Amount,
+    ) -> Result<Option<StartLane>, Error> {
+        self.push_to(tenant, (item, load), true)
+    }
+
+    fn push_to(
+        &self,
+        tenant: Uuid,
+        (item, load): (T, Amount),
+        is_ahead: bool,
+    ) -> Result<Option<StartLane>, Error> {
         let state = &mut *self.state.lock();
         let is_full =
             state.lines.get(&tenant).is_some_and(|line| reaches(line.load, TENANT_BACKLOG));
@@ -96,13 +123,13 @@ impl<T> FairQueue<T> {
         }
         let line = state.lines.entry(tenant).or_insert_with(|| {
             state.ready.push_back(tenant);
-            Line { items: VecDeque::new(), load: Amount::default(), awaited: None }
+            let (ahead, items, load) = Default::default();
+            Line { ahead, items, load, awaited: None }
         });
-        line.items.push_back((item, load));
+        if is_ahead { &mut line.ahead } else { &mut line.items }.push_back((item, load));
         line.load = line.load + load;
-        let is_long_enough = |(length, _): &mut (usize, _)| {
-            line.items.len() >= *length || reaches(line.load, TENANT_SHARE)
-        };
+        let (waiting, is_full) = (line.len(), reaches(line.load, TENANT_SHARE));
+        let is_long_enough = |(length, _): &mut (usize, _)| waiting >= *length || is_full;
         if let Some((_, waiter)) = line.awaited.take_if(is_long_enough) {
             let _ = waiter.send(());
         }
@@ -123,11 +150,15 @@ impl<T> FairQueue<T> {
             let Some(tenant) = state.ready.pop_front() else { break };
             let Some(line) = state.lines.get_mut(&tenant) else { continue };
             let (mut items, mut share) = (Vec::new(), Amount::default());
-            while !reaches(share, full_share)
-                && let Some((item, load)) = line.items.pop_front()
-            {
-                items.push(item);
-                share = share + load;
+            for kind in [&mut line.ahead, &mut line.items] {
+                let mut part = Amount::default();
+                while !reaches(part, full_share)
+                    && let Some((item, load)) = kind.pop_front()
+                {
+                    items.push(item);
+                    part = part + load;
+                }
+                share = share + part;
             }
             line.load = line.load - share;
             taken = taken + share;
@@ -146,6 +177,28 @@ impl<T> FairQueue<T> {
         (group, self.lane_for(state))
     }
 
+    /// Takes some of the items that [`FairQueue::push_ahead`] added for a tenant that is taken.
+    pub(crate) fn take_ahead(
+        &self,
+        tenant: Uuid,
+        bound: Amount,
+        is_wanted: impl Fn(&T) -> bool,
+    ) -> Vec<T> {
+        let state = &mut *self.state.lock();
+        let Some(line) = state.lines.get_mut(&tenant) else { return Vec::new() };
+        let (mut items, mut taken) = (Vec::new(), Amount::default());
+        for (item, load) in std::mem::take(&mut line.ahead) {
+            if reaches(taken, bound) || !is_wanted(&item) {
+                line.ahead.push_back((item, load));
+            } else {
+                items.push(item);
+                taken = taken + load;
+            }
+        }
+        (line.load, state.load) = (line.load - taken, state.load - taken);
+        items
+    }
+
     pub(crate) fn is_idle(&self) -> bool {
         self.state.lock().lanes == 0
     }
@@ -156,7 +209,7 @@ impl<T> FairQueue<T> {
         if let Some(line) = self.state.lock().lines.get_mut(&tenant)
             && !reaches(line.load, TENANT_SHARE)
         {
-            line.awaited = Some((line.items.len() + more, waiter));
+            line.awaited = Some((line.len() + more, waiter));
         }
         arrival
     }
@@ -180,7 +233,7 @@ impl<T> FairQueue<T> {
 
 impl<T> State<T> {
     fn requeue(&mut self, tenant: Uuid) {
-        if self.lines.get(&tenant).is_some_and(|line| !line.items.is_empty()) {
+        if self.lines.get(&tenant).is_some_and(|line| line.len() > 0) {
             self.ready.push_back(tenant);
         } else {
             self.lines.remove(&tenant);

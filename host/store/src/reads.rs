@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use cubbyhole_rules::{
-    Amount, Error, Page,
+    Amount, Error, Page, Record,
     engine::{Address, Listing, Need},
 };
 use tokio::{
@@ -76,16 +76,8 @@ impl Reader {
         while let Some(need) = listing.need() {
             match need {
                 Need::Scan(scan) => {
-                    let rows = records::scan(&mut conn, place, &scan).await?;
-                    if listing.bytes_to_parse(&rows) <= INLINE_JSON_BYTES {
-                        listing.scanned(rows);
-                        continue;
-                    }
-                    let filter = spawn_blocking(move || {
-                        listing.scanned(rows);
-                        listing
-                    });
-                    listing = filter.await.map_err(DbError::fault)?;
+                    let rows = records::scan(&mut conn, place, &scan, None).await?;
+                    listing = scanned(listing, rows).await?;
                 }
                 Need::Fetch(addresses) => {
                     let wanted: Vec<Wanted<'_>> = Wanted::whole(place, &addresses).collect();
@@ -142,4 +134,17 @@ impl Reader {
             }
         }
     }
+}
+
+/// Gives a listing the rows of its scan, on another thread if its filter has much to parse.
+pub(crate) async fn scanned(
+    mut listing: Listing,
+    rows: Vec<(String, Record)>,
+) -> DbResult<Listing> {
+    let is_light = listing.bytes_to_parse(&rows) <= INLINE_JSON_BYTES;
+    let filter = move || {
+        listing.scanned(rows);
+        listing
+    };
+    if is_light { Ok(filter()) } else { spawn_blocking(filter).await.map_err(DbError::fault) }
 }

@@ -1,16 +1,17 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use cubbyhole_rules::Error;
-use governor::{DefaultDirectRateLimiter, RateLimiter};
 
 use crate::{
     AdminError, Observer, StoreOptions, catalog, commit, db::Db, migrate, offload::TenantThreads,
-    reads::Reader, scope::InstallCache, secrets::Keyring, writes::Writer,
+    rate_limit::RateLimit, reads::Reader, row_cache::RowCache, scope::InstallCache,
+    secrets::Keyring, writes::Writer,
 };
 
 /// An open database. Clones share its connections.
 ///
-/// Nothing caches records, so any number of stores on one database stay strongly consistent.
+/// Any number of stores on one database stay strongly consistent. Plain operations read the
+/// database, and what an atomic call reads from memory is validated against it.
 #[derive(Clone)]
 pub struct Store(pub(crate) Arc<Shared>);
 
@@ -22,7 +23,8 @@ pub(crate) struct Shared {
     pub(crate) tenant_threads: TenantThreads,
     pub(crate) catalog: catalog::Caches,
     pub(crate) keyring: Keyring,
-    pub(crate) runner_limit: Option<DefaultDirectRateLimiter>,
+    pub(crate) runner_limit: Option<RateLimit>,
+    pub(crate) row_cache: RowCache,
     pub(crate) observer: Option<Arc<dyn Observer>>,
 }
 
@@ -32,16 +34,17 @@ impl Store {
         let keyring = Keyring::new(options.master_key.clone())?;
         let db = options.connect().await?;
         migrate::prepare(&db, options.migrate).await?;
-        let per_second = options.runner_rate_limit.map(governor::Quota::per_second);
+        let row_cache = RowCache::new();
         Ok(Self(Arc::new(Shared {
             reader: Reader::new(db.clone()),
-            writer: Writer::new(db.clone(), options.observer.clone()),
+            writer: Writer::new(db.clone(), row_cache.clone(), options.observer.clone()),
             db,
             installs: InstallCache::default(),
             tenant_threads: TenantThreads::new(),
             catalog: catalog::Caches::default(),
             keyring,
-            runner_limit: per_second.map(RateLimiter::direct),
+            runner_limit: options.runner_rate_limit.map(RateLimit::new),
+            row_cache,
             observer: options.observer,
         })))
     }
@@ -63,6 +66,12 @@ impl Store {
     #[doc(hidden)]
     pub fn advance_clock(&self, by: Duration) {
         self.0.db.advance_clock(by);
+    }
+
+    /// The rows that it keeps in memory for atomic calls.
+    #[doc(hidden)]
+    pub fn row_cache(&self) -> &RowCache {
+        &self.0.row_cache
     }
 
     pub(crate) fn db(&self) -> &Db {

@@ -51,7 +51,7 @@ async fn an_indexed_query_reads_only_its_page(backend: Backend) {
     assert_eq!((&scan.space, scan.limit), (&Space::index("ticket", "state"), 26));
     let mut conn = store.db().conn().await.unwrap();
     let place = Place { tenant, install, epoch: 0 };
-    listing.scanned(records::scan(&mut conn, place, &scan).await.unwrap());
+    listing.scanned(records::scan(&mut conn, place, &scan, None).await.unwrap());
     assert!(matches!(listing.need(), Some(Need::Fetch(objects)) if objects.len() == 25));
 
     let (explain, expected) = match backend {

@@ -39,6 +39,15 @@ impl Scan {
         Range { space: self.space.clone(), lower: self.lower.clone(), upper: self.upper.clone() }
     }
 
+    /// A copy of a row with only the parts that this asks for.
+    pub fn parts_of(&self, record: &Record) -> Record {
+        Record {
+            value: if self.with_values { record.value.clone() } else { Vec::new() },
+            metadata: record.metadata.clone().filter(|_| self.with_metadata),
+            stamp: record.stamp,
+        }
+    }
+
     /// Narrows the range to what comes after `key`.
     pub fn resume_after(&mut self, key: &str) {
         if self.reverse {

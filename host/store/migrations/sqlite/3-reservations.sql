@@ -1,1 +1,4 @@
--- Nothing changes. A writer holds SQLite's lock from its first read, so it needs no reservation.
+-- The Postgres migration of this name explains the columns. Here only atomic calls reserve a tenant,
+-- since they run between two transactions.
+ALTER TABLE tenant_usage ADD COLUMN reserved_by INTEGER;
+ALTER TABLE tenant_usage ADD COLUMN reserved_until INTEGER;

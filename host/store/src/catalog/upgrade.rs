@@ -201,7 +201,7 @@ impl Store {
             let mut conn = attempts.begin().await?;
             let view = staging.read(&mut conn).await?;
             let (place, mut commit) = (view.install.place, staging.step(&view));
-            let objects = records::scan(&mut conn, place, &scan).await?;
+            let objects = records::scan(&mut conn, place, &scan, None).await?;
             let resume_after = objects.get(OBJECTS_AT_ONCE - 1).map(|(id, _)| id.clone());
             commit.checks.rows.extend(objects.iter().map(|(id, object)| RowCheck {
                 place,

@@ -146,12 +146,31 @@ impl Attempts {
         self.note(commits, stored)
     }
 
+    /// Reserves a tenant for work that takes `span` before its commit, however few refusals there were.
+    pub(crate) async fn reserve_for(&mut self, tenant: Uuid, span: Duration) -> DbResult<()> {
+        let mut conn = self.db.lock_waiter().await?;
+        self.refusals = Refusals::default();
+        self.claim(&mut conn, &[tenant], span).await
+    }
+
+    pub(crate) fn has_reservation(&self) -> bool {
+        self.reservation.is_claimed()
+    }
+
+    /// Whether a reservation under this ticket would refuse the next commit.
+    pub(crate) fn gives_way_to(&self, ticket: i64) -> bool {
+        self.refusals.count < REFUSALS_BEFORE_LOCKING && !self.reservation.has_ticket(ticket)
+    }
+
     async fn reserve(&mut self, conn: &mut Conn) -> DbResult<()> {
         let Refusals { count, tenants, took } = &self.refusals;
         // Time for the next attempt, doubled each time that this was not enough.
         let span = (SHORTEST_RESERVATION + 2 * *took) * (1 << (count - REFUSALS_BEFORE_RESERVING));
-        let (span, asked) =
-            (span.min(LONGEST_RESERVATION).min(self.db.deadline() / 2), Instant::now());
+        self.claim(conn, &tenants.clone(), span.min(LONGEST_RESERVATION)).await
+    }
+
+    async fn claim(&mut self, conn: &mut Conn, tenants: &[Uuid], span: Duration) -> DbResult<()> {
+        let (span, asked) = (span.min(self.db.deadline() / 2), Instant::now());
         while !self.reservation.claim(conn, tenants, span).await? {
             if asked.elapsed() >= self.timeout {
                 return Err(DbError::declined("other writers kept the tenant reserved"));

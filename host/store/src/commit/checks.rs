@@ -2,7 +2,7 @@
 
 use cubbyhole_rules::{
     Amount, Etag, Timestamp,
-    engine::{Address, Ceiling, RoomNeeded, Usage},
+    engine::{Address, Ceiling, Range, RoomNeeded, Usage},
 };
 use uuid::Uuid;
 
@@ -18,6 +18,7 @@ use crate::{
 #[derive(Debug, Default)]
 pub(crate) struct Checks {
     pub(crate) rows: Vec<RowCheck>,
+    pub(crate) ranges: Vec<RangeCheck>,
     pub(crate) installs: Vec<InstallCheck>,
     /// The room that the tenant's quotas must have left.
     pub(crate) tenant_room: RoomNeeded,
@@ -34,6 +35,16 @@ pub(crate) struct RowCheck {
     pub(crate) place: Place,
     pub(crate) address: Address,
     pub(crate) etag: Option<Etag>,
+}
+
+/// A range must hold no more than so many rows. With a [`RowCheck`] on each, it is then unchanged.
+#[derive(Debug)]
+pub(crate) struct RangeCheck {
+    pub(crate) place: Place,
+    pub(crate) range: Range,
+    /// Rows that had expired by this time do not count.
+    pub(crate) as_of: Timestamp,
+    pub(crate) rows: usize,
 }
 
 #[derive(Debug)]
@@ -112,7 +123,8 @@ pub(super) fn hold<'a>(conn: &Conn, all: &All<'a>) -> DbResult<Statement<'a>> {
     ));
     // These do not depend on the tenant's row, so Postgres runs each once, when it first needs it.
     // While every version stands, it never does.
-    for failing in [changed_installs(conn, all)?, changed_rows(conn, all)].into_iter().flatten() {
+    let failing = [changed_installs(conn, all)?, changed_rows(conn, all), grown_ranges(all)];
+    for failing in failing.into_iter().flatten() {
         condition.push_sql(" AND t.tenant_id <> ALL(ARRAY(");
         condition.push(failing);
         condition.push_sql("))");
@@ -132,6 +144,31 @@ fn changed_rows<'a>(conn: &Conn, all: &All<'a>) -> Option<Statement<'a>> {
         "SELECT given.tenant_id FROM GIVEN {} WHERE r.etag IS DISTINCT FROM given.etag",
         conn.dialect().left_join(GIVEN_RECORD)
     );
+    Some(Statement::over(sql, table))
+}
+
+/// Selects the tenants that have a [`RangeCheck`] which fails.
+fn grown_ranges<'a>(all: &All<'a>) -> Option<Statement<'a>> {
+    let ranges: Vec<&RangeCheck> = all.iter().flat_map(|(_, checks)| &checks.ranges).collect();
+    ranges.first()?;
+    let table: Table<'a> = vec![
+        ("tenant_id", ranges.iter().map(|it| it.place.tenant).collect()),
+        ("install_id", ranges.iter().map(|it| it.place.install).collect()),
+        ("epoch", ranges.iter().map(|it| it.place.epoch).collect()),
+        ("space", ranges.iter().map(|it| it.range.space.as_str()).collect()),
+        ("first_key", ranges.iter().map(|it| &it.range.lower[..]).collect()),
+        ("end_key", ranges.iter().map(|it| &it.range.upper[..]).collect()),
+        ("as_of", ranges.iter().map(|it| it.as_of).collect()),
+        ("most", ranges.iter().map(|it| it.rows as u64).collect()),
+    ];
+    let sql = "SELECT given.tenant_id FROM GIVEN WHERE (
+        SELECT true FROM cubbyhole.records r
+        WHERE r.tenant_id = given.tenant_id AND r.install_id = given.install_id
+          AND r.epoch = given.epoch AND r.space = given.space
+          AND r.key >= given.first_key AND r.key < given.end_key
+          AND (r.expires_at IS NULL OR r.expires_at > given.as_of)
+        ORDER BY r.key OFFSET given.most LIMIT 1
+    )";
     Some(Statement::over(sql, table))
 }
 

@@ -24,7 +24,7 @@ use uuid::Uuid;
 
 pub(crate) use attempts::Attempts;
 pub(crate) use changes::{Change, KeyRange, create_tenant};
-pub(crate) use checks::{Checks, InstallCheck, RowCheck, TenantVersion, UsageCheck};
+pub(crate) use checks::{Checks, InstallCheck, RangeCheck, RowCheck, TenantVersion, UsageCheck};
 pub(crate) use trial::trial_write;
 
 use crate::tables::InstallRow;
@@ -35,11 +35,14 @@ pub(crate) struct Commit {
     tenant: Uuid,
     pub(crate) checks: Checks,
     pub(crate) changes: Vec<Change>,
+    /// Whether its changes raise the tenant's `version`. On SQLite only the row cache rests on
+    /// that, so callers whose installs make no atomic calls are spared the write.
+    pub(crate) raises_version: bool,
 }
 
 impl Commit {
     pub(crate) fn new(tenant: Uuid) -> Self {
-        Self { tenant, checks: Checks::default(), changes: Vec::new() }
+        Self { tenant, checks: Checks::default(), changes: Vec::new(), raises_version: true }
     }
 
     /// A commit that rests on an install's row as it was read, apart from its usage.

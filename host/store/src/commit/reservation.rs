@@ -2,7 +2,7 @@
 //!
 //! Checks alone could refuse a slow or distant writer for ever, while quicker ones keep changing
 //! what it read. So it reserves the tenant before it reads again, and other commits are refused
-//! until it has committed. Unlike a lock, a reservation runs out by itself within a second, so a
+//! until it has committed. Unlike a lock, a reservation soon runs out by itself, so a
 //! runner that stops while it has one holds nobody up. No rule rests on one.
 
 use std::{iter::repeat_n, time::Duration};
@@ -72,9 +72,17 @@ impl Reservation {
             let until = now.0 + span.as_millis() as i64;
             claims.push(Statement::new(CLAIM, params![*tenant, mine, until, now]));
         }
-        let claimed = conn.all_at_once(claims).await?;
+        let claimed = conn.commit_with(claims).await?;
         self.tenants = tenants.to_vec();
         Ok(claimed.iter().all(|rows| !rows.is_empty()))
+    }
+
+    pub(super) fn is_claimed(&self) -> bool {
+        !self.tenants.is_empty()
+    }
+
+    pub(super) fn has_ticket(&self, number: i64) -> bool {
+        self.ticket == Some(Ticket(number))
     }
 
     /// A commit with its ticket was stored, and has ended it.
@@ -94,6 +102,6 @@ impl Drop for Reservation {
             self.tenants.iter().map(|tenant| Statement::new(GIVE_BACK, params![*tenant, mine]));
         let (db, releases) = (self.db.clone(), releases.collect());
         // If this fails, it runs out all the same.
-        runtime.spawn(async move { db.lock_waiter().await?.all_at_once(releases).await.map(drop) });
+        runtime.spawn(async move { db.lock_waiter().await?.commit_with(releases).await.map(drop) });
     }
 }

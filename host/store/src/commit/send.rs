@@ -25,8 +25,6 @@ const REFUSAL: &str = "what this commit read has changed, so Cubbyhole tries it 
 /// has been committed since the snapshot. Postgres takes that of a modifying statement as it
 /// runs, after any wait for the lock, so this seldom fails.
 const IS_CURRENT: &str = "t.ctid = locked.ctid";
-const ADD_TO_COUNTERS: &str =
-    "used_keys = t.used_keys + given.added_keys, used_bytes = t.used_bytes + given.added_bytes";
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Terms {
@@ -136,10 +134,14 @@ fn admit<'a>(
 ) -> DbResult<Vec<Statement<'a>>> {
     let dialect = conn.dialect();
     if dialect.is_embedded() {
-        let moves_usage =
-            |commit: &&Commit| Difference::made_by(&commit.changes) != Difference::default();
-        let update = dialect.update_matches(GIVEN_TENANT, ADD_TO_COUNTERS, "true");
-        return Ok(vec![Statement::over(update, counters(commits.iter().filter(moves_usage)))]);
+        let changes_row = |commit: &&Commit| {
+            raises_version(commit)
+                || terms.ticket.is_some()
+                || Difference::made_by(&commit.changes) != Difference::default()
+        };
+        let update = dialect.update_matches(GIVEN_TENANT, &advance(), "true");
+        let table = counters(commits.iter().filter(changes_row), terms.ticket, false);
+        return Ok(vec![Statement::over(update, table)]);
     }
     let mut statements: Vec<_> =
         commits.iter().map(|it| lock(it.tenant, terms.lock_wait)).collect();
@@ -200,30 +202,44 @@ fn may_commit<'a>(conn: &Conn, commits: &'a [Commit]) -> DbResult<Statement<'a>>
 }
 
 /// What a commit does to its tenant's row. [`checks::TenantVersion`] rests on the version, and so do
-/// all the writes of release 0.1.0.
+/// the row cache and all the writes of release 0.1.0.
 fn advance() -> String {
-    format!("version = t.version + given.has_changes, {ADD_TO_COUNTERS}, {}", reservation::RELEASE)
+    format!(
+        "version = t.version + given.raises_version, used_keys = t.used_keys + given.added_keys,
+         used_bytes = t.used_bytes + given.added_bytes, {}",
+        reservation::RELEASE
+    )
+}
+
+fn raises_version(commit: &Commit) -> bool {
+    commit.raises_version && !commit.changes.is_empty()
 }
 
 fn checks_of(commits: &[Commit]) -> Vec<(Uuid, &checks::Checks)> {
     commits.iter().map(|commit| (commit.tenant, &commit.checks)).collect()
 }
 
-fn counters<'a>(commits: impl Iterator<Item = &'a Commit>) -> Table<'a> {
-    let added: Vec<_> = commits.map(|it| (it.tenant, Difference::made_by(&it.changes))).collect();
-    vec![
-        ("tenant_id", added.iter().map(|(tenant, _)| *tenant).collect()),
+/// The columns of `given` that [`advance`] needs.
+fn counters<'a>(
+    commits: impl Iterator<Item = &'a Commit>,
+    ticket: Option<Ticket>,
+    gives_way: bool,
+) -> Table<'a> {
+    let added: Vec<_> = commits.map(|it| (it, Difference::made_by(&it.changes))).collect();
+    let mut table: Table<'a> = vec![
+        ("tenant_id", added.iter().map(|(commit, _)| commit.tenant).collect()),
         ("added_keys", added.iter().map(|(_, added)| added.keys).collect()),
         ("added_bytes", added.iter().map(|(_, added)| added.bytes).collect()),
-    ]
+        ("raises_version", added.iter().map(|(commit, _)| raises_version(commit)).collect()),
+    ];
+    table.extend(reservation::columns(added.len(), ticket, gives_way));
+    table
 }
 
 fn tenant_table<'a>(commits: &'a [Commit], sorted: &Sorted<'_>, terms: Terms) -> Table<'a> {
-    let mut table = counters(commits.iter());
-    table.push(("has_changes", commits.iter().map(|commit| !commit.changes.is_empty()).collect()));
-    table.extend(checks::tenant_columns(&checks_of(commits)));
     // A change to the catalog alone is rare, so it starves nobody and need not wait.
     let gives_way = terms.gives_way && (sorted.changes_data() || sorted.catalog.is_empty());
-    table.extend(reservation::columns(commits.len(), terms.ticket, gives_way));
+    let mut table = counters(commits.iter(), terms.ticket, gives_way);
+    table.extend(checks::tenant_columns(&checks_of(commits)));
     table
 }

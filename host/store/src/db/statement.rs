@@ -19,6 +19,9 @@ pub(crate) struct Statement<'a> {
 }
 
 impl<'a> Statement<'a> {
+    /// On SQLite, a statement over a longer table than this is run in parts.
+    pub(crate) const ROWS_AT_ONCE: usize = SQLITE_TABLE_ROWS;
+
     pub(crate) fn new(sql: impl Into<String>, params: &[Param<'a>]) -> Self {
         Self { sql: sql.into(), params: params.to_vec(), tables: Vec::new() }
     }

@@ -1,11 +1,11 @@
 use std::{fmt, sync::Arc};
 
 use cubbyhole_rules::{Capability, Error, Manifest, engine::Policy};
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 use crate::{
     Install,
     catalog::Release,
+    rate_limit::RateLimit,
     tables::{InstallRow, Place},
 };
 
@@ -21,7 +21,7 @@ pub struct Binding {
     pub(super) place: Place,
     pub(super) policy: Arc<Policy>,
     pub(super) operator_policy: Arc<Policy>,
-    pub(super) rate_limit: Option<Arc<DefaultDirectRateLimiter>>,
+    pub(super) rate_limit: Option<Arc<RateLimit>>,
 }
 
 impl Binding {
@@ -31,7 +31,7 @@ impl Binding {
         // An unrelated change must not refill the bucket.
         let rate_limit = match before.filter(|before| before.install.config.rate_limit == rate) {
             Some(before) => before.rate_limit.clone(),
-            None => rate.map(|rate| Arc::new(RateLimiter::direct(Quota::per_second(rate)))),
+            None => rate.map(|rate| Arc::new(RateLimit::new(rate))),
         };
         Self {
             install: row.describe(release),

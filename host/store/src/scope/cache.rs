@@ -156,7 +156,12 @@ impl Store {
 
     async fn scope_of(&self, cached: Arc<CachedInstall>) -> Result<Option<Scope>, Error> {
         let is_removed = self.current(&cached).await?.is_removed;
-        Ok((!is_removed).then(|| Scope { store: self.clone(), cached, is_operator: false }))
+        Ok((!is_removed).then(|| Scope {
+            store: self.clone(),
+            cached,
+            is_operator: false,
+            run: None,
+        }))
     }
 
     async fn look_up(&self, lookup: Lookup<'_>) -> Result<Option<Scope>, Error> {

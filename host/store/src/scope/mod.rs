@@ -1,5 +1,6 @@
 //! The one way to an install's data. Guests, HTTP, NATS and the CLI all call these methods.
 
+mod atomic;
 mod binding;
 mod cache;
 mod ports;
@@ -17,9 +18,9 @@ use cubbyhole_rules::{
     engine::{Address, Listing, Policy, Write},
 };
 use futures::FutureExt;
-use governor::{DefaultDirectRateLimiter, clock::Clock};
 use uuid::Uuid;
 
+pub use atomic::{AtomicError, AtomicStats, Ending, Settled};
 pub use binding::Binding;
 pub(crate) use cache::InstallCache;
 pub(crate) use schemas::SchemaChecks;
@@ -27,9 +28,11 @@ pub(crate) use schemas::SchemaChecks;
 use crate::{
     Store,
     error::internal,
+    rate_limit::RateLimit,
     ttl_cache::STALE_READ_MARGIN,
     writes::{Author, Failure, Outcome},
 };
+use atomic::Run;
 use cache::CachedInstall;
 
 const SLOW: Duration = Duration::from_millis(100);
@@ -44,6 +47,8 @@ pub struct Scope {
     store: Store,
     cached: Arc<CachedInstall>,
     is_operator: bool,
+    /// Set in an atomic call, whose operations all go to its transaction.
+    run: Option<Arc<Run>>,
 }
 
 /// An operation that the install's state and the rate limits have let in.
@@ -87,16 +92,16 @@ impl Scope {
     }
 
     pub(crate) async fn current_policy(&self) -> Result<Arc<Policy>, Error> {
-        Ok(self.policy(&*self.current().await?).clone())
+        Ok(self.policy(&self.enter().await?.binding).clone())
     }
 
     async fn enter(&self) -> Result<Admitted, Error> {
         let at = Instant::now();
-        Ok(Admitted {
-            binding: self.current().await?,
-            at,
-            deadline: at + self.store.db().deadline(),
-        })
+        let binding = match &self.run {
+            Some(run) => run.binding.clone(),
+            None => self.current().await?,
+        };
+        Ok(Admitted { binding, at, deadline: at + self.store.db().deadline() })
     }
 
     /// Admits a read again if it was so slow that an import or an upgrade may have deleted its rows.
@@ -116,13 +121,16 @@ impl Scope {
     }
 
     fn check_rate(&self, binding: &Binding) -> Result<(), Error> {
-        let check = |limit: &DefaultDirectRateLimiter| {
-            let refusal = limit.check().err();
-            let retry_after = refusal.map(|until| until.wait_time_from(limit.clock().now()));
-            retry_after.map_or(Ok(()), |retry_after| Err(Error::RateLimited { retry_after }))
-        };
+        let mut limits = self.rate_limits(binding).peekable();
+        let run = self.run.as_ref().filter(|_| limits.peek().is_some());
+        limits.try_for_each(RateLimit::admit)?;
+        run.into_iter().for_each(|run| run.count_operation());
+        Ok(())
+    }
+
+    fn rate_limits<'a>(&'a self, binding: &'a Binding) -> impl Iterator<Item = &'a RateLimit> {
         let limits = binding.rate_limit.as_deref().into_iter().chain(&self.store.0.runner_limit);
-        limits.filter(|_| !self.is_operator).try_for_each(check)
+        limits.filter(|_| !self.is_operator)
     }
 
     /// Reads the rows that `plan` names, from one snapshot.
@@ -138,6 +146,10 @@ impl Scope {
         mut admitted: Admitted,
         plan: impl Fn(&Policy) -> Result<Vec<Address>, Error>,
     ) -> Result<Vec<Option<Record>>, Error> {
+        if let Some(run) = &self.run {
+            let addresses = plan(self.policy(&admitted.binding))?;
+            return run.get(&self.store, &admitted, &addresses).await;
+        }
         let (addresses, found) = loop {
             let addresses = plan(self.policy(&admitted.binding))?;
             let read = self.store.0.reader.get(admitted.binding.place, addresses);
@@ -184,6 +196,9 @@ impl Scope {
         let mut admitted = admitted.clone();
         loop {
             let listing = plan(self.policy(&admitted.binding))?;
+            if let Some(run) = &self.run {
+                return Box::pin(run.page(&self.store, &admitted, listing)).await;
+            }
             let read = Box::pin(self.store.0.reader.page(admitted.binding.place, listing));
             let page = admitted.within(read).await?;
             match self.overtaken(&admitted).await? {
@@ -196,22 +211,25 @@ impl Scope {
     /// Applies the writes that `plan` makes. If the install has changed, it plans again.
     async fn commit(
         &self,
-        Admitted { mut binding, mut deadline, .. }: Admitted,
+        mut admitted: Admitted,
         mut plan: impl FnMut(&Policy) -> Result<Vec<Write>, StepError>,
     ) -> Result<Vec<Outcome>, StepError> {
         loop {
-            let mut checks = SchemaChecks::start(plan(self.policy(&binding))?);
+            let mut checks = SchemaChecks::start(plan(self.policy(&admitted.binding))?);
             if !checks.is_done() {
                 // The deadline is for the database. A long check has a limit of its own.
                 let started = Instant::now();
                 Box::pin(self.finish_checks(&mut checks)).await?;
-                deadline += started.elapsed();
+                admitted.deadline += started.elapsed();
             }
             let SchemaChecks { writes, refusals, .. } = checks;
             let reply = if writes.iter().all(|write| write.steps() == 0) {
                 Ok(writes.iter().map(|_| Ok(Ok(Vec::new()))).collect())
+            } else if let Some(run) = &self.run {
+                Ok(run.write(&self.store, &admitted, &writes).await?)
             } else {
-                self.store.0.writer.submit(self.author(&binding), writes, deadline)?.wait().await
+                let author = self.author(&admitted.binding);
+                self.store.0.writer.submit(author, writes, admitted.deadline)?.wait().await
             };
             match reply {
                 Ok(mut outcomes) => {
@@ -219,10 +237,12 @@ impl Scope {
                     return Ok(outcomes);
                 }
                 Err(Failure::Error(error)) => return Err(error.into()),
+                Err(Failure::Conflict(_)) => {
+                    return Err(internal("a plain write met a conflict").into());
+                }
                 Err(Failure::Stale) => {
                     self.cached.invalidate();
-                    let renewed = tokio::time::timeout_at(deadline.into(), self.current()).await;
-                    binding = renewed.map_err(|_| Error::Unavailable)??;
+                    admitted.binding = admitted.within(self.current()).await?;
                 }
             }
         }

@@ -16,7 +16,9 @@ impl Scope {
     pub async fn setting(&self, name: &str) -> Result<Option<String>, Error> {
         let get = async {
             let row = self.read_one(|policy| policy.get_setting(name)).await?;
-            Ok(self.binding().policy.setting_value(name, row))
+            let binding =
+                self.run.as_ref().map_or_else(|| self.binding(), |run| run.binding.clone());
+            Ok(binding.policy.setting_value(name, row))
         };
         self.observe("get-setting", ("", name), get).await
     }
@@ -137,7 +139,7 @@ impl Scope {
             .await
     }
 
-    /// TenantSemaphore the values of a query, as a person typed them, into JSON by the field's schema.
+    /// Turns the values of a query, as a person typed them, into JSON by the field's schema.
     #[doc(hidden)]
     pub async fn read_operands(
         &self,

@@ -161,7 +161,7 @@ impl Scope {
             match self.delete_batches(namespace, prefix, &mut count).await {
                 Ok(()) => Ok(count),
                 // Any other error would say that nothing was written.
-                Err(_) if count > 0 => Err(Error::OutcomeUnknown),
+                Err(_) if count > 0 && !self.is_atomic() => Err(Error::OutcomeUnknown),
                 Err(error) => Err(error),
             }
         };
@@ -174,13 +174,17 @@ impl Scope {
             let admitted = self.admit().await?;
             let policy = self.policy(&admitted.binding);
             policy.require(Capability::Storage)?;
-            let live = Box::pin(async {
+            let read = Box::pin(async {
                 let mut conn = self.store.db().conn().await?;
                 conn.snapshot().await?;
                 let now = conn.now().await?;
-                expired::live_usage(&mut conn, admitted.binding.place, now).await
+                expired::usage(&mut conn, admitted.binding.place, now).await
             });
-            Ok(policy.report(&admitted.within::<_, DbError>(live).await?))
+            let read = admitted.within::<_, DbError>(read);
+            Ok(policy.report(&match &self.run {
+                Some(run) => run.usage(read).await?,
+                None => read.await?.1,
+            }))
         };
         self.observe("usage", ("", ""), report).await
     }

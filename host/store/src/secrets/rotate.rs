@@ -70,7 +70,7 @@ impl Store {
         loop {
             let mut conn = attempts.begin().await?;
             let row = InstallRow::get(&mut conn, install).await?;
-            let secrets = records::scan(&mut conn, row.place, &scan).await?;
+            let secrets = records::scan(&mut conn, row.place, &scan, None).await?;
             let last = secrets.last().map(|(name, _)| name.clone());
             let (mut commit, mut changes) = (Commit::on(&row), Vec::new());
             for (name, mut record) in secrets {

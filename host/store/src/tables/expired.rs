@@ -90,8 +90,18 @@ pub(crate) async fn count(
 /// An install's usage without its expired rows. The caller holds a snapshot, or commits only if
 /// the tenant is unchanged.
 pub(crate) async fn live_usage(conn: &mut Conn, place: Place, now: Timestamp) -> DbResult<Usage> {
+    Ok(usage(conn, place, now).await?.1)
+}
+
+/// An install's usage with its expired rows, and without them.
+pub(crate) async fn usage(
+    conn: &mut Conn,
+    place: Place,
+    now: Timestamp,
+) -> DbResult<(Usage, Usage)> {
     let install = InstallRow::at(conn, place.tenant, place.install).await?;
-    let mut usage = install.map(|row| row.usage).unwrap_or_default();
+    let stored = install.map(|row| row.usage).unwrap_or_default();
+    let mut usage = stored.clone();
     // The OR keeps the search on the index of expiries, and off the install's every row.
     let sql = format!(
         "SELECT space, count(*), CAST(sum(bytes) AS bigint) FROM (
@@ -105,5 +115,5 @@ pub(crate) async fn live_usage(conn: &mut Conn, place: Place, now: Timestamp) ->
     for (space, expired) in conn.all::<(Space, Amount)>(&sql, params).await? {
         usage.subtract(&space, expired);
     }
-    Ok(usage)
+    Ok((stored, usage))
 }

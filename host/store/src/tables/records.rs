@@ -4,7 +4,7 @@
 
 use cubbyhole_rules::{
     Etag, Record, Timestamp,
-    engine::{self, Address, Scan},
+    engine::{self, Address, Range, Scan},
 };
 use uuid::Uuid;
 
@@ -57,13 +57,32 @@ impl FromRow for Record {
 pub(crate) struct Wanted<'a> {
     pub(crate) place: Place,
     pub(crate) address: &'a Address,
-    /// If not, the value and the metadata may be left out.
-    pub(crate) whole: bool,
+    pub(crate) contents: Contents,
+}
+
+/// Whether a row's value and metadata are needed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Contents {
+    None,
+    Whole,
+    /// Only if it has another etag than this.
+    Unless(Etag),
+}
+
+impl Contents {
+    /// Whether all is known of a row that was read so, and has this etag or is absent.
+    pub(crate) fn include(self, etag: Option<Etag>) -> bool {
+        match self {
+            Self::None => etag.is_none(),
+            Self::Whole => true,
+            Self::Unless(known) => etag != Some(known),
+        }
+    }
 }
 
 impl<'a> Wanted<'a> {
     pub(crate) fn whole(place: Place, addresses: &'a [Address]) -> impl Iterator<Item = Self> {
-        addresses.iter().map(move |address| Self { place, address, whole: true })
+        addresses.iter().map(move |address| Self { place, address, contents: Contents::Whole })
     }
 }
 
@@ -100,14 +119,20 @@ pub(crate) fn addresses<'a>(rows: impl Iterator<Item = (Place, &'a Address)> + C
 }
 
 /// The columns of a [`Found`], and the table to look it up by, whose `n` numbers the rows.
-pub(crate) fn select<'a>(wanted: &[Wanted<'a>]) -> (String, Table<'a>) {
+pub(crate) fn select<'a>(wanted: &'a [Wanted<'a>]) -> (String, Table<'a>) {
     let mut table = addresses(wanted.iter().map(|row| (row.place, row.address)));
     table.push(("n", (0..wanted.len() as u64).collect()));
     let mut contents = "r.metadata, r.value";
-    if wanted.iter().any(|row| !row.whole) {
-        table.push(("whole", wanted.iter().map(|row| row.whole).collect()));
-        contents =
-            "CASE given.whole WHEN 1 THEN r.metadata END, CASE given.whole WHEN 1 THEN r.value END";
+    if wanted.iter().any(|row| row.contents != Contents::Whole) {
+        // Every etag differs from a single byte, and none from a null.
+        let unless = wanted.iter().map(|row| match &row.contents {
+            Contents::None => None,
+            Contents::Whole => Some(&[0][..]),
+            Contents::Unless(etag) => Some(&etag.0[..]),
+        });
+        table.push(("unless", unless.collect()));
+        contents = "CASE WHEN r.etag <> given.unless THEN r.metadata END,
+                    CASE WHEN r.etag <> given.unless THEN r.value END";
     }
     (format!("{STAMP}, {contents}, {FOOTPRINT}, NOW_MS"), table)
 }
@@ -145,20 +170,36 @@ pub(crate) fn scan_sql(scan: &Scan) -> String {
     format!(
         "SELECT r.key, {STAMP}, {metadata}, {value} FROM cubbyhole.records r
          WHERE {IN_SPACE} AND r.key >= $5 AND r.key < $6
-           AND (r.expires_at IS NULL OR r.expires_at > NOW_MS)
+           AND (r.expires_at IS NULL OR r.expires_at > coalesce($8, NOW_MS))
          ORDER BY r.key {order} LIMIT $7"
     )
 }
 
-/// The live rows of a range, each with its key.
+/// The rows of a range, each with its key, that have not expired by `as_of` or else by now.
 pub(crate) async fn scan(
     conn: &mut Conn,
     place: Place,
     scan: &Scan,
+    as_of: Option<Timestamp>,
 ) -> DbResult<Vec<(String, Record)>> {
     let Place { tenant, install, epoch } = place;
     let (space, limit) = (scan.space.as_str(), scan.limit as i64);
-    let params = params![tenant, install, epoch, space, &scan.lower[..], &scan.upper[..], limit];
+    let params =
+        params![tenant, install, epoch, space, &scan.lower[..], &scan.upper[..], limit, as_of];
     let rows = conn.all(&scan_sql(scan), params).await?;
     Ok(rows.into_iter().map(|(Utf8(key), record)| (key, record)).collect())
+}
+
+/// Counts the rows of a range that have not expired by `as_of`, up to `most`.
+pub(crate) fn count(place: Place, range: &Range, as_of: Timestamp, most: usize) -> Statement<'_> {
+    let sql = format!(
+        "SELECT count(*) FROM (
+             SELECT 1 FROM cubbyhole.records r WHERE {IN_SPACE} AND r.key >= $5 AND r.key < $6
+               AND (r.expires_at IS NULL OR r.expires_at > $7)
+             ORDER BY r.key LIMIT $8
+         ) found"
+    );
+    let (Place { tenant, install, epoch }, Range { space, lower, upper }) = (place, range);
+    let (space, most) = (space.as_str(), most as u64);
+    Statement::new(sql, params![tenant, install, epoch, space, &lower[..], &upper[..], as_of, most])
 }

@@ -10,7 +10,7 @@ pub(crate) const GIVEN_TENANT: Lookup =
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct TenantRow {
-    /// On Postgres, every commit raises it.
+    /// Commits raise it. See [`crate::commit::Commit::raises_version`].
     pub(crate) version: i64,
     pub(crate) used: Amount,
     pub(crate) quota: Quota,

@@ -108,7 +108,7 @@ impl Export {
             Error::Invalid(format!("the export was not read for {minutes} minutes, so it ended"))
         })?;
         while let Some(mut scan) = self.scans.pop_front() {
-            let rows = records::scan(&mut conn, self.place, &scan).await?;
+            let rows = records::scan(&mut conn, self.place, &scan, None).await?;
             let Some((last, _)) = rows.last() else { continue };
             scan.resume_after(last);
             let mut yielded_at = 0;

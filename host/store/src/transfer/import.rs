@@ -176,7 +176,11 @@ impl Import<'_> {
     ) -> Result<Vec<engine::Change>, AdminError> {
         let addresses = staged.iter().filter_map(|row| row.restored.address().cloned());
         let addresses: Vec<Address> = addresses.collect();
-        let wanted = addresses.iter().map(|address| Wanted { place, address, whole: false });
+        let wanted = addresses.iter().map(|address| Wanted {
+            place,
+            address,
+            contents: records::Contents::None,
+        });
         let earlier = records::get(conn, &wanted.collect::<Vec<_>>()).await?;
         let kept = self.kept_secrets(&view.install);
         self.usage.add(&Space::secrets(), kept);
@@ -255,7 +259,8 @@ impl Import<'_> {
 }
 
 async fn secrets_of(conn: &mut Conn, place: Place) -> Result<Vec<engine::Change>, AdminError> {
-    let secrets = records::scan(conn, place, &Scan::all(Space::secrets(), limits::SECRETS)).await?;
+    let secrets =
+        records::scan(conn, place, &Scan::all(Space::secrets(), limits::SECRETS), None).await?;
     let copy = |(name, record): (String, _)| engine::Change {
         address: Space::secrets().at(name),
         record: Some(record),

@@ -1,51 +1,65 @@
-//! One tenant's part of a group, and the commit that the rules make of it.
+//! One tenant's part of a group, from the queue until its callers are answered.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
-use cubbyhole_rules::{
-    Allowance, Error, QuotaLevel,
-    engine::{Address, Draft, Headroom, Shortfall, Write},
-};
+use cubbyhole_rules::{Error, engine::Stale};
 use uuid::Uuid;
 
 use super::{
     TenantPermit,
-    pending::{Failure, PendingWrite, Reply},
-    snapshot::{Counters, Snapshot},
+    pending::{Author, Failure, PendingWrite, Reply},
 };
-use crate::{
-    commit::{Change, Checks, Commit, InstallCheck, RowCheck, TenantVersion, UsageCheck},
-    offload,
-    tables::{
-        Place, TenantRow,
-        records::{self, Found},
-    },
-};
+use crate::row_cache::{PreparedCall, TenantCache};
+
+/// A call that has been thrown away this often is given room, lest it never get through.
+pub(crate) const STARVING_CONFLICTS: u32 = 2;
 
 pub(super) struct Batch {
     pub(super) permit: Arc<TenantPermit>,
+    /// The atomic calls come first.
     pub(super) pending: Vec<PendingWrite>,
+    /// Set if the tenant has made atomic calls on this runner lately.
+    pub(super) cache: Option<Arc<TenantCache>>,
+    pub(super) is_retry: bool,
+    /// Whether the tenant was held for these calls, which is not done twice in a row.
+    pub(super) was_held: bool,
+    pub(super) set_aside: Option<SetAside>,
 }
 
-pub(super) struct Decision {
-    pub(super) commit: Commit,
-    /// What to tell each caller once the commit is stored.
-    pub(super) replies: Vec<Reply>,
-    /// Quota refusals that stand only if no expired row can make room.
-    pub(super) shortfalls: Vec<(Place, Shortfall)>,
+/// Why a batch cannot go on with its group.
+pub(super) enum SetAside {
+    /// Another writer has reserved the tenant.
+    Reserved,
+    /// Its calls keep meeting conflicts. These are the last.
+    Starving(Vec<Stale>),
 }
 
 impl Batch {
     pub(super) fn new(permit: Arc<TenantPermit>, pending: Vec<PendingWrite>) -> Self {
-        Self { permit, pending }
+        let cache = permit.writer.cache.find(permit.tenant);
+        Self { permit, pending, cache, is_retry: false, was_held: false, set_aside: None }
     }
 
     pub(super) fn tenant(&self) -> Uuid {
         self.permit.tenant
     }
 
+    pub(super) fn calls(&self) -> impl Iterator<Item = (&Author, &Arc<PreparedCall>)> {
+        self.pending.iter().filter_map(|pending| Some((&pending.author, pending.call()?)))
+    }
+
+    pub(super) fn has_calls(&self) -> bool {
+        self.pending.first().is_some_and(|first| first.call().is_some())
+    }
+
+    /// Whether it is atomic calls that wrote nothing, and so need only be validated.
+    pub(super) fn only_reads(&self) -> bool {
+        self.pending.iter().all(|pending| pending.call().is_some_and(|call| call.writes.is_empty()))
+    }
+
     pub(super) fn writes(&self) -> usize {
-        self.pending.iter().map(|pending| pending.writes.len()).sum()
+        let plain: usize = self.pending.iter().map(|pending| pending.writes().len()).sum();
+        plain + self.calls().filter(|(_, call)| !call.writes.is_empty()).count()
     }
 
     /// A batch for each caller, in order. They share the permit.
@@ -60,71 +74,21 @@ impl Batch {
         (!self.pending.is_empty()).then_some(self)
     }
 
-    /// Claims the writes, and applies the rules to them in order.
-    pub(super) fn decide(&mut self, snapshot: &mut Snapshot) -> Decision {
-        self.pending.retain(PendingWrite::claim);
-        let loaded = snapshot.bytes_to_parse.get(&self.tenant()).copied().unwrap_or(0);
-        let writes = self.pending.iter().flat_map(|pending| &pending.writes);
-        if loaded + writes.map(Write::bytes_to_parse).sum::<usize>() > offload::INLINE_JSON_BYTES {
-            return offload::in_place(|| self.apply(snapshot));
-        }
-        self.apply(snapshot)
-    }
-
-    fn apply(&self, snapshot: &mut Snapshot) -> Decision {
-        let commit = Commit::new(self.tenant());
-        let mut decision = Decision { commit, replies: Vec::new(), shortfalls: Vec::new() };
-        let mut tenant: Option<(TenantRow, Allowance)> = None;
-        let mut drafts: HashMap<Place, (Draft, &Counters)> = HashMap::new();
-        for PendingWrite { author, writes, .. } in &self.pending {
-            let counters = snapshot.counters.get(&author.place.install);
-            let Some(counters) = counters.filter(|it| it.generation == author.generation) else {
-                decision.replies.push(Err(Failure::Stale));
-                continue;
-            };
-            let (_, allowance) =
-                tenant.get_or_insert((counters.tenant, counters.tenant.allowance()));
-            let (draft, _) = drafts.entry(author.place).or_insert_with(|| {
-                let mut draft = Draft::new(snapshot.now, counters.usage.clone());
-                for (address, found) in snapshot.rows.remove(&author.place).unwrap_or_default() {
-                    rest_on_row(
-                        &mut decision.commit.checks,
-                        author.place,
-                        &address,
-                        found.as_ref(),
-                    );
-                    if let Some(found) = found {
-                        draft.load(address, found.record, found.footprint, allowance);
-                    }
+    /// Answers the callers. If calls are starving, those that met a conflict are left in the batch.
+    pub(super) fn answer(mut self, replies: Vec<Reply>, is_reserved: bool) -> Option<Self> {
+        let is_starving = self.is_starving(&replies, is_reserved);
+        let mut conflicts = Vec::new();
+        for (pending, reply) in std::mem::take(&mut self.pending).into_iter().zip(replies) {
+            match reply {
+                Err(Failure::Conflict(conflict)) if is_starving => {
+                    pending.unclaim();
+                    self.pending.push(pending);
+                    conflicts.push(conflict.stale);
                 }
-                (draft, counters)
-            });
-            let outcomes = writes.iter().map(|write| {
-                draft.apply(write, &author.policy, allowance, &mut records::new_etag).map_err(
-                    |refusal| {
-                        decision
-                            .shortfalls
-                            .extend(refusal.shortfall.map(|lack| (author.place, lack)));
-                        refusal.error
-                    },
-                )
-            });
-            let outcomes = outcomes.collect();
-            decision.replies.push(Ok(outcomes));
+                reply => pending.answer(reply),
+            }
         }
-        if let Some((tenant, _)) = tenant {
-            decision.rest_on_tenant(&tenant, drafts.values().map(|(draft, _)| draft.headroom()));
-        }
-        for (place, (draft, counters)) in drafts {
-            decision.add_install(place, draft, counters);
-        }
-        decision
-    }
-
-    pub(super) fn answer(self, replies: Vec<Reply>) {
-        for (pending, reply) in self.pending.into_iter().zip(replies) {
-            pending.answer(reply);
-        }
+        is_starving.then(|| Self { set_aside: Some(SetAside::Starving(conflicts)), ..self })
     }
 
     pub(super) fn fail(self, error: &Error) {
@@ -132,45 +96,17 @@ impl Batch {
             pending.answer(Err(Failure::Error(error.clone())));
         }
     }
-}
 
-/// A write that fits rests on there being room. One that a quota refused rests on the very usage
-/// that it saw, which its error gives.
-impl Decision {
-    fn rest_on_tenant<'a>(&mut self, read: &TenantRow, rooms: impl Iterator<Item = &'a Headroom>) {
-        let checks = &mut self.commit.checks;
-        checks.tenant_room = Headroom::tenant_room(rooms, &read.allowance());
-        let was_full = self.shortfalls.iter().any(|(_, lack)| lack.level == QuotaLevel::Tenant);
-        checks.tenant_version = match was_full {
-            true => TenantVersion::Required(read.version),
-            false => TenantVersion::Seen(read.version),
-        };
-    }
-
-    fn add_install(&mut self, place: Place, draft: Draft, read: &Counters) {
-        let exactly = || UsageCheck::Exactly(read.usage.clone());
-        let usage = if self.shortfalls.iter().any(|(at, _)| *at == place) {
-            exactly()
-        } else if draft.headroom().is_unlimited() {
-            UsageCheck::Any
-        } else {
-            draft.headroom().ceiling(&read.usage).map_or_else(exactly, UsageCheck::Below)
-        };
-        let check =
-            InstallCheck { usage, ..InstallCheck::generation(place.install, read.generation) };
-        self.commit.checks.installs.push(check);
-        let (usage, changes) = draft.finish();
-        if !changes.is_empty() {
-            self.commit.changes.push(Change::Records(place, changes));
-            self.commit.change_usage(place.install, read.usage.clone(), usage);
+    fn is_starving(&self, replies: &[Reply], is_reserved: bool) -> bool {
+        let is_conflict = |reply: &Reply| matches!(reply, Err(Failure::Conflict(_)));
+        if self.was_held || !replies.iter().any(is_conflict) {
+            return false;
         }
+        let calls = || self.calls().map(|(_, call)| call).zip(replies);
+        // Where runners take turns at a key, a second run without a turn would be lost as well.
+        let is_taking_turns =
+            || is_reserved || self.cache.as_ref().is_some_and(|it| it.lock().is_taking_turns());
+        calls().any(|(call, reply)| is_conflict(reply) && call.conflicts >= STARVING_CONFLICTS)
+            || calls().all(|(_, reply)| is_conflict(reply)) && is_taking_turns()
     }
-}
-
-fn rest_on_row(checks: &mut Checks, place: Place, address: &Address, found: Option<&Found>) {
-    let etag = found.map(|found| found.record.stamp.etag);
-    checks.rows.push(RowCheck { place, address: address.clone(), etag });
-    let live = found.filter(|found| !found.record.stamp.is_expired(found.seen_at));
-    let expires_at = live.and_then(|found| found.record.stamp.expires_at);
-    checks.valid_until = checks.valid_until.into_iter().chain(expires_at).min();
 }

@@ -1,27 +1,33 @@
-//! A group's way to the database: read, decide, commit, answer, and try again what was refused.
+//! A group's way to the database, until each of its callers is answered or has run out of time.
 
-use std::{collections::VecDeque, sync::Arc, time::Instant};
+use std::{collections::VecDeque, sync::Arc};
 
 use cubbyhole_rules::Error;
 
 use super::{
     Writer,
-    batch::{Batch, Decision},
-    snapshot::{self, Snapshot},
+    attempt::attempt,
+    batch::{Batch, SetAside},
+    hold,
 };
-use crate::{
-    commit::Attempts,
-    db::{Conn, DbResult},
-    sweep,
-};
+use crate::commit::Attempts;
 
 /// Commits what it can without waiting long for any tenant, and leaves the rest to other tasks.
 pub(super) async fn commit(writer: &Arc<Writer>, mut group: Vec<Batch>) {
     let (dialect, mut attempts) = (writer.db.dialect(), Attempts::for_callers(&writer.db));
     if dialect.is_embedded() {
-        return see_through(writer, attempts, group).await;
-    }
-    if !dialect.is_sharded()
+        let (mut readers, mut writers): (Vec<_>, _) =
+            group.into_iter().partition(Batch::only_reads);
+        // These need not take SQLite's lock, unless this fails.
+        if !readers.is_empty()
+            && let Ok(conn) = writer.db.lane().await
+            && let Err(cause) = attempt(writer, &mut attempts, conn, &mut readers, true).await
+        {
+            tracing::debug!(%cause, "a group of readers was not validated");
+        }
+        writers.append(&mut readers);
+        group = see_through(writer, &mut attempts, writers).await;
+    } else if !dialect.is_sharded()
         && let Ok(conn) = writer.db.commit_lane().await
     {
         match attempt(writer, &mut attempts, conn, &mut group, true).await {
@@ -33,22 +39,45 @@ pub(super) async fn commit(writer: &Arc<Writer>, mut group: Vec<Batch>) {
     // Each of these may wait for its tenant, and must not hold up the others.
     for batch in group {
         let (own, attempts) = (writer.clone(), attempts.split_off(batch.tenant()));
-        writer.tasks.spawn(async move { see_through(&own, attempts, vec![batch]).await });
+        writer.tasks.spawn(async move { go_on_alone(&own, attempts, batch).await });
     }
 }
 
-/// Tries until every caller has its answer, or has run out of time.
-async fn see_through(writer: &Writer, mut attempts: Attempts, group: Vec<Batch>) {
-    let mut groups = VecDeque::from([(group, false)]);
-    while let Some((group, has_failed)) = groups.pop_front() {
+/// Sees one tenant's batch through, with whatever turns that takes.
+async fn go_on_alone(writer: &Writer, mut attempts: Attempts, batch: Batch) {
+    let (mut batches, mut has_reserved) = (VecDeque::from([batch]), false);
+    while let Some(mut batch) = batches.pop_front() {
+        has_reserved &= attempts.has_reservation();
+        match batch.set_aside.take() {
+            Some(SetAside::Starving(conflicts)) if has_reserved || !hold::has_rivals(&batch) => {
+                batch = hold::run_again(writer, batch, conflicts).await;
+            }
+            // The batch is read for again under the reservation, which brings the cache up to date.
+            Some(why) => {
+                hold::reserve(writer, &mut attempts, &batch, &why).await;
+                has_reserved = true;
+            }
+            None => {}
+        }
+        batches.extend(see_through(writer, &mut attempts, vec![batch]).await);
+    }
+}
+
+/// Tries until every caller has its answer, or has run out of time. It gives back the batches that
+/// are set aside.
+async fn see_through(writer: &Writer, attempts: &mut Attempts, group: Vec<Batch>) -> Vec<Batch> {
+    let (mut groups, mut set_aside) = (VecDeque::from([(group, false)]), Vec::new());
+    while let Some((mut group, has_failed)) = groups.pop_front() {
+        set_aside.extend(group.extract_if(.., |batch| batch.set_aside.is_some()));
         let mut group: Vec<Batch> = group.into_iter().filter_map(Batch::retry).collect();
         if group.is_empty() {
             continue;
         }
         let outcome = match attempts.begin().await {
-            Ok(conn) => attempt(writer, &mut attempts, conn, &mut group, false).await,
+            Ok(conn) => attempt(writer, attempts, conn, &mut group, false).await,
             Err(error) => Err(error),
         };
+        set_aside.extend(group.extract_if(.., |batch| batch.set_aside.is_some()));
         let callers: usize = group.iter().map(|batch| batch.pending.len()).sum();
         match outcome {
             Ok(()) => groups.push_front((group, has_failed)),
@@ -59,67 +88,7 @@ async fn see_through(writer: &Writer, mut attempts: Attempts, group: Vec<Batch>)
                 .extend(group.into_iter().flat_map(Batch::singly).map(|one| (vec![one], true))),
         }
     }
-}
-
-/// Answers the batches that it settles, and leaves the others in `group`.
-///
-/// A search for expired rows can take long, so with `puts_off_reclaiming` it is not made here.
-async fn attempt(
-    writer: &Writer,
-    attempts: &mut Attempts,
-    mut conn: Conn,
-    group: &mut Vec<Batch>,
-    puts_off_reclaiming: bool,
-) -> DbResult<()> {
-    let started = Instant::now();
-    let wanted = snapshot::wanted(group.iter().flat_map(|batch| &batch.pending));
-    let mut snapshot = Snapshot::read(&mut conn, &wanted).await?;
-    // For each batch that is left, what to answer if its tenant's commit is stored.
-    let (mut commits, mut answers) = (Vec::new(), Vec::new());
-    let mut position = 0;
-    while let Some(batch) = group.get_mut(position) {
-        let Decision { commit, replies, shortfalls } = batch.decide(&mut snapshot);
-        if commit.changes.is_empty() && shortfalls.is_empty() {
-            // With nothing to store it was a read, for which one snapshot is enough.
-            group.remove(position).answer(replies);
-            continue;
-        }
-        position += 1;
-        if puts_off_reclaiming && !shortfalls.is_empty() {
-            answers.push(None);
-        } else if let Some(deletion) = sweep::reclaim(&mut conn, &shortfalls, snapshot.now).await? {
-            // The writes are judged again once this has made room.
-            commits.push(deletion);
-            answers.push(None);
-        } else {
-            commits.push(commit);
-            answers.push(Some(replies));
-        }
-    }
-    if commits.is_empty() {
-        conn.end().await;
-        return Ok(());
-    }
-    let stored = attempts.commit_each(conn, &commits).await?;
-    let mut writes = 0;
-    for (batch, replies) in std::mem::take(group).into_iter().zip(answers) {
-        match replies.filter(|_| stored.tenants.contains(&batch.tenant())) {
-            Some(replies) => {
-                writes += batch.writes();
-                let was_contended = stored.contended.contains(&batch.tenant());
-                writer.gather_after(
-                    &batch.permit,
-                    batch.pending.len(),
-                    was_contended,
-                    started.elapsed(),
-                );
-                batch.answer(replies);
-            }
-            None => group.push(batch),
-        }
-    }
-    writer.observe(writes, started);
-    Ok(())
+    set_aside
 }
 
 fn fail(group: Vec<Batch>, error: Error) {

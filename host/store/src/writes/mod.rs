@@ -1,11 +1,18 @@
 //! Callers' writes. Those that wait together become one transaction, each with its own outcome,
 //! and are answered after the commit. A group runs in a task of its own, so a caller who leaves
 //! cancels nothing.
+//!
+//! An atomic call that has run is one more caller. It is validated in the same draft, in its order.
 
+mod attempt;
 mod batch;
+mod caching;
+mod decision;
 mod gathering;
 mod group;
+mod hold;
 mod pending;
+mod plan;
 mod snapshot;
 
 use std::{sync::Arc, time::Instant};
@@ -14,21 +21,24 @@ use cubbyhole_rules::{Error, engine::Write};
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
-pub(crate) use pending::{Author, Failure, Outcome};
+pub(crate) use batch::STARVING_CONFLICTS;
+pub(crate) use pending::{Author, Conflict, Failure, Hold, Outcome, Receipt};
 
 use crate::{
     Observer,
     db::{COMMIT_LANES, Db},
     queue::{self, FairQueue, Shape, StartLane},
+    row_cache::{PreparedCall, RowCache, TenantCache},
     ttl_cache::TtlCache,
 };
 use batch::Batch;
-use pending::{PendingWrite, Receipt};
+use pending::{PendingWrite, QueuedCall, Work};
 
 pub(crate) struct Writer {
     db: Db,
     queue: FairQueue<PendingWrite>,
     tasks: TaskTracker,
+    cache: RowCache,
     /// Busy tenants to which another runner has committed within the last second.
     shared_tenants: TtlCache<Uuid, ()>,
     observer: Option<Arc<dyn Observer>>,
@@ -47,7 +57,7 @@ impl Drop for TenantPermit {
 }
 
 impl Writer {
-    pub(crate) fn new(db: Db, observer: Option<Arc<dyn Observer>>) -> Arc<Self> {
+    pub(crate) fn new(db: Db, cache: RowCache, observer: Option<Arc<dyn Observer>>) -> Arc<Self> {
         let queue = FairQueue::new(Shape {
             lanes: if db.dialect().is_embedded() { 1 } else { COMMIT_LANES },
             tenants_per_group: usize::MAX,
@@ -58,6 +68,7 @@ impl Writer {
             db,
             queue,
             tasks: TaskTracker::new(),
+            cache,
             shared_tenants: TtlCache::default(),
             observer,
         })
@@ -70,13 +81,39 @@ impl Writer {
         writes: Vec<Write>,
         deadline: Instant,
     ) -> Result<Receipt, Error> {
+        self.enqueue(author, Work::Writes(writes), deadline)
+    }
+
+    /// Queues an atomic call, to be validated and to have its writes stored.
+    pub(crate) fn submit_call(
+        self: &Arc<Self>,
+        author: Author,
+        call: Arc<PreparedCall>,
+        cache: Arc<TenantCache>,
+        deadline: Instant,
+    ) -> Result<Receipt, Error> {
+        self.enqueue(author, Work::Call(QueuedCall { call, cache, has_stood: false }), deadline)
+    }
+
+    fn enqueue(
+        self: &Arc<Self>,
+        author: Author,
+        work: Work,
+        deadline: Instant,
+    ) -> Result<Receipt, Error> {
         if self.tasks.is_closed() {
             return Err(Error::Unavailable);
         }
         let tenant = author.place.tenant;
-        let (pending, receipt) = PendingWrite::new(author, writes, deadline);
+        let (pending, receipt) = PendingWrite::new(author, work, deadline);
         let load = pending.load();
-        self.start(self.queue.push(tenant, pending, load)?);
+        // A plain write is judged against whatever is there by then. A call that came after it
+        // would have to run again.
+        let lane = match pending.call() {
+            Some(_) => self.queue.push_ahead(tenant, pending, load),
+            None => self.queue.push(tenant, pending, load),
+        };
+        self.start(lane?);
         Ok(receipt)
     }
 

@@ -10,17 +10,22 @@ use std::{
 
 use cubbyhole_rules::{
     Amount, Error, StepError, Transacted,
-    engine::{Policy, Write},
+    engine::{Policy, Stale, Write},
 };
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
-use crate::tables::Place;
+use crate::{
+    row_cache::{PreparedCall, TenantCache},
+    tables::Place,
+};
 
 const WAITING: u8 = 0;
 /// It is in a transaction that may commit.
 const CLAIMED: u8 = 1;
 /// Its caller was told that nothing was written, so it must never be.
 const WITHDRAWN: u8 = 2;
+/// Validating this many rows counts as much toward a group's size as writing one.
+const READS_PER_WRITE: usize = 32;
 
 /// The install that writes, as the caller last knew it.
 pub(crate) struct Author {
@@ -30,19 +35,70 @@ pub(crate) struct Author {
 }
 
 pub(crate) type Outcome = Result<Transacted, StepError>;
+/// An outcome for each write. An atomic call has none.
 pub(super) type Reply = Result<Vec<Outcome>, Failure>;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Failure {
     /// The install has changed since. Nothing was written.
     Stale,
+    /// What an atomic call read has changed since. Nothing was written.
+    Conflict(Conflict),
     Error(Error),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Conflict {
+    pub(crate) stale: Stale,
+    pub(crate) hold: Option<Hold>,
+}
+
+/// The tenant's writes wait for the call's next run until this is dropped, or for a short while.
+#[derive(Debug, Clone)]
+pub(crate) struct Hold {
+    pub(super) _sender: mpsc::Sender<()>,
+}
+
+impl From<Stale> for Conflict {
+    fn from(stale: Stale) -> Self {
+        Self { stale, hold: None }
+    }
+}
+
+pub(super) enum Work {
+    /// Plain writes, which apply in order and each have their own outcome.
+    Writes(Vec<Write>),
+    Call(QueuedCall),
+}
+
+/// If it is dropped before it has stood, the calls that read its writes are given up too.
+pub(super) struct QueuedCall {
+    pub(super) call: Arc<PreparedCall>,
+    pub(super) cache: Arc<TenantCache>,
+    pub(super) has_stood: bool,
+}
+
+impl QueuedCall {
+    pub(super) fn doom(&self) {
+        if !self.call.writes.is_empty() {
+            self.call.fate.doom();
+            self.cache.prune_later();
+        }
+    }
+}
+
+impl Drop for QueuedCall {
+    fn drop(&mut self) {
+        if !self.has_stood {
+            self.doom();
+        }
+    }
 }
 
 /// A caller's writes, from the queue until they are answered.
 pub(super) struct PendingWrite {
     pub(super) author: Author,
-    pub(super) writes: Vec<Write>,
+    pub(super) work: Work,
     deadline: Instant,
     state: Arc<AtomicU8>,
     reply: oneshot::Sender<Reply>,
@@ -56,21 +112,41 @@ pub(crate) struct Receipt {
 }
 
 impl PendingWrite {
-    pub(super) fn new(author: Author, writes: Vec<Write>, deadline: Instant) -> (Self, Receipt) {
+    pub(super) fn new(author: Author, work: Work, deadline: Instant) -> (Self, Receipt) {
         let state = Arc::new(AtomicU8::new(WAITING));
         let (sender, receiver) = oneshot::channel();
         let receipt = Receipt { deadline, state: state.clone(), reply: receiver };
-        (Self { author, writes, deadline, state, reply: sender }, receipt)
+        (Self { author, work, deadline, state, reply: sender }, receipt)
+    }
+
+    /// Its plain writes, if it has any.
+    pub(super) fn writes(&self) -> &[Write] {
+        match &self.work {
+            Work::Writes(writes) => writes,
+            Work::Call(_) => &[],
+        }
+    }
+
+    pub(super) fn call(&self) -> Option<&Arc<PreparedCall>> {
+        match &self.work {
+            Work::Writes(_) => None,
+            Work::Call(queued) => Some(&queued.call),
+        }
     }
 
     pub(super) fn load(&self) -> Amount {
-        let load =
-            |write: &Write| Amount { keys: write.steps() as u64, bytes: write.bytes() as u64 };
-        self.writes.iter().map(load).sum()
+        let Some(PreparedCall { reads, writes, .. }) = self.call().map(|call| &**call) else {
+            let load =
+                |write: &Write| Amount { keys: write.steps() as u64, bytes: write.bytes() as u64 };
+            return self.writes().iter().map(load).sum();
+        };
+        let keys = writes.rows().len() + reads.ranges.len() + reads.rows().len() / READS_PER_WRITE;
+        Amount { keys: keys.max(1) as u64, bytes: writes.bytes() }
     }
 
+    /// Whether it is too late for it. An atomic call is also given up when its caller leaves.
     pub(super) fn is_overdue(&self) -> bool {
-        Instant::now() >= self.deadline
+        Instant::now() >= self.deadline || self.call().is_some() && self.reply.is_closed()
     }
 
     /// Takes it into a transaction, unless its time is up.
@@ -84,12 +160,13 @@ impl PendingWrite {
     }
 
     pub(super) fn answer(self, reply: Reply) {
+        // A call that failed is doomed before its caller can run it again.
+        drop(self.work);
         let _ = self.reply.send(reply);
     }
 }
 
 impl Receipt {
-    /// One outcome for each write.
     pub(crate) async fn wait(self) -> Reply {
         if let Ok(Ok(reply)) = tokio::time::timeout_at(self.deadline.into(), self.reply).await {
             return reply;

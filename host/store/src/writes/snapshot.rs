@@ -1,6 +1,6 @@
-//! All that a group must read before the rules can judge it, in one statement.
+//! All that a group must read before the rules can judge it, in one round trip.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use cubbyhole_rules::{
     Timestamp,
@@ -8,12 +8,13 @@ use cubbyhole_rules::{
 };
 use uuid::Uuid;
 
-use super::pending::PendingWrite;
+use super::plan::Plan;
 use crate::{
-    db::{Columns, Conn, DbResult, FromRow, Lookup, Statement},
+    db::{Columns, Conn, DbError, DbResult, FromRow, Lookup, Row, Statement, params},
+    row_cache::{Mark, PreparedCall},
     tables::{
         GIVEN_INSTALL, GIVEN_TENANT, Place, TenantRow,
-        records::{self, Found, GIVEN_RECORD, Wanted},
+        records::{self, Contents, Found, GIVEN_RECORD, Wanted},
     },
 };
 
@@ -25,15 +26,30 @@ const INSTALL: Lookup = Lookup {
 const TENANT: Lookup =
     Lookup { on: "given.is_first = 1 AND t.tenant_id = given.tenant_id", ..GIVEN_TENANT };
 
-#[derive(Default)]
 pub(super) struct Snapshot {
-    pub(super) now: Timestamp,
+    /// When it was asked for.
+    pub(super) asked_at: Instant,
     /// For each install that exists.
     pub(super) counters: HashMap<Uuid, Counters>,
-    /// Each row that the writes name, with what is there.
+    /// Each row that the group names, with what is there.
     pub(super) rows: HashMap<Place, Vec<(Address, Option<Found>)>>,
     /// For each tenant, the bytes of old values, which its indexes and counters will parse.
     pub(super) bytes_to_parse: HashMap<Uuid, usize>,
+    /// For each atomic call, by its address in memory, how many rows each of its ranges holds.
+    range_counts: HashMap<usize, Vec<usize>>,
+    /// For the tenants of which it is more than one plain read.
+    pub(super) sources: HashMap<Uuid, Source>,
+}
+
+/// Where a tenant's part of a snapshot is from.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Source {
+    /// Set if some of it is from the row cache, which holds only as long as this mark does.
+    pub(super) recalled: Option<Mark>,
+    /// Whether all of it is, so that only a commit can show that the mark still stands.
+    pub(super) is_assumed: bool,
+    /// Whether someone committed between its statements, so that only a commit can confirm it.
+    pub(super) is_torn: bool,
 }
 
 /// What a write must know of an install and its tenant.
@@ -41,57 +57,119 @@ pub(super) struct Counters {
     pub(super) generation: i64,
     pub(super) usage: Usage,
     pub(super) tenant: TenantRow,
+    /// The ticket of the writer that has reserved the tenant, if one has.
+    pub(super) reserved_by: Option<i64>,
+    pub(super) now: Timestamp,
 }
 
 impl FromRow for Counters {
-    const WIDTH: usize = 2 + TenantRow::WIDTH;
+    const WIDTH: usize = 5 + TenantRow::WIDTH;
 
     fn from_row(columns: &mut Columns<'_>) -> DbResult<Self> {
-        Ok(Self { generation: columns.take()?, usage: columns.json()?, tenant: columns.take()? })
+        let (generation, usage, tenant) = (columns.take()?, columns.json()?, columns.take()?);
+        let (holder, until, now): (Option<i64>, Option<Timestamp>, _) = columns.take()?;
+        let reserved_by = holder.filter(|_| until > Some(now));
+        Ok(Self { generation, usage, tenant, reserved_by, now })
     }
 }
 
 impl Snapshot {
-    pub(super) async fn read(conn: &mut Conn, wanted: &[Wanted<'_>]) -> DbResult<Self> {
-        let is_first = |n: usize| n == 0 || wanted[n - 1].place != wanted[n].place;
-        let (found, mut table) = records::select(wanted);
-        table.push(("is_first", (0..wanted.len()).map(is_first).collect()));
-        let joins = [GIVEN_RECORD, INSTALL, TENANT].map(|rows| conn.dialect().left_join(rows));
-        let sql = format!(
-            "SELECT given.n, NOW_MS, {found}, i.generation, i.usage, {} FROM GIVEN {}",
-            TenantRow::COLUMNS,
-            joins.join(" ")
-        );
-        let rows: Vec<(u64, Timestamp, Option<Found>, Option<Counters>)> =
-            conn.all_of(Statement::over(sql, table)).await?;
-        let mut snapshot = Self::default();
-        for (n, now, found, counters) in rows {
-            let Some(Wanted { place, address, whole }) = wanted.get(n as usize) else { continue };
-            if let Some(found) = found.as_ref().filter(|_| *whole) {
-                *snapshot.bytes_to_parse.entry(place.tenant).or_default() +=
-                    found.record.value.len();
+    pub(super) async fn read(conn: &mut Conn, plan: &Plan<'_>) -> DbResult<Self> {
+        let (counters, rows, bytes_to_parse, range_counts, sources) = Default::default();
+        let asked_at = Instant::now();
+        let mut snapshot = Self { asked_at, counters, rows, bytes_to_parse, range_counts, sources };
+        if plan.wanted.is_empty() {
+            return Ok(snapshot);
+        }
+        let lookup = lookup(conn, &plan.wanted);
+        if plan.counted.is_empty() {
+            if plan.wanted.len() > Statement::ROWS_AT_ONCE {
+                conn.share_snapshot().await?;
             }
-            snapshot.now = now;
-            snapshot.counters.extend(counters.map(|counters| (place.install, counters)));
-            snapshot.rows.entry(*place).or_default().push(((*address).clone(), found));
+            let rows = conn.all_of(lookup).await?;
+            snapshot.add_rows(&plan.wanted, rows);
+        } else {
+            Box::pin(snapshot.read_with_ranges(conn, plan, lookup)).await?;
         }
         Ok(snapshot)
     }
-}
 
-/// Each row that the writes name, once.
-pub(super) fn wanted<'a>(all: impl Iterator<Item = &'a PendingWrite>) -> Vec<Wanted<'a>> {
-    let mut wanted: Vec<Wanted<'_>> = Vec::new();
-    let mut positions = HashMap::new();
-    for pending in all {
-        let place = pending.author.place;
-        for (address, whole) in pending.writes.iter().flat_map(|write| write.reads()) {
-            let position = *positions.entry((place, address)).or_insert_with(|| {
-                wanted.push(Wanted { place, address, whole });
-                wanted.len() - 1
-            });
-            wanted[position].whole |= whole;
+    pub(super) fn range_counts(&self, call: &Arc<PreparedCall>) -> &[usize] {
+        self.range_counts.get(&Arc::as_ptr(call).addr()).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn source(&self, tenant: Uuid) -> Source {
+        self.sources.get(&tenant).copied().unwrap_or_default()
+    }
+
+    /// On Postgres each statement sees the data as of its own start. They saw the same if the
+    /// tenant's version is the same after the last as in the first.
+    async fn read_with_ranges(
+        &mut self,
+        conn: &mut Conn,
+        plan: &Plan<'_>,
+        lookup: Statement<'_>,
+    ) -> DbResult<()> {
+        const VERSION: &str = "SELECT version FROM cubbyhole.tenant_usage WHERE tenant_id = $1";
+        let mut statements = vec![lookup];
+        let mut places = HashMap::new();
+        for (place, call) in &plan.counted {
+            let ranges = call.reads.ranges.iter();
+            statements.extend(
+                ranges
+                    .map(|(range, it)| records::count(*place, range, call.reads.now, it.too_many)),
+            );
+            places.insert(place.install, place.tenant);
+        }
+        statements.extend(places.values().map(|tenant| Statement::new(VERSION, params![*tenant])));
+
+        conn.share_snapshot().await?;
+        let mut results = conn.all_at_once(statements).await?.into_iter();
+        let mut next =
+            || results.next().ok_or_else(|| DbError::fault("a statement gave no answer"));
+        let rows = next()?.iter().map(Row::read).collect::<DbResult<_>>()?;
+        self.add_rows(&plan.wanted, rows);
+        let mut number = || next()?.first().map(Row::read::<i64>).transpose();
+        for (_, call) in &plan.counted {
+            let counts = call.reads.ranges.iter().map(|_| Ok(number()?.unwrap_or(0) as usize));
+            self.range_counts.insert(Arc::as_ptr(call).addr(), counts.collect::<DbResult<_>>()?);
+        }
+        for (install, tenant) in places {
+            if number()? != self.counters.get(&install).map(|counters| counters.tenant.version) {
+                self.sources.entry(tenant).or_default().is_torn = true;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_rows(
+        &mut self,
+        wanted: &[Wanted<'_>],
+        rows: Vec<(u64, Option<Found>, Option<Counters>)>,
+    ) {
+        for (n, found, counters) in rows {
+            let Some(Wanted { place, address, contents }) = wanted.get(n as usize) else {
+                continue;
+            };
+            if let Some(found) = found.as_ref().filter(|_| *contents == Contents::Whole) {
+                *self.bytes_to_parse.entry(place.tenant).or_default() += found.record.value.len();
+            }
+            self.counters.extend(counters.map(|counters| (place.install, counters)));
+            self.rows.entry(*place).or_default().push(((*address).clone(), found));
         }
     }
-    wanted
+}
+
+fn lookup<'a>(conn: &Conn, wanted: &'a [Wanted<'a>]) -> Statement<'a> {
+    let is_first = |n: usize| n == 0 || wanted[n - 1].place != wanted[n].place;
+    let (found, mut table) = records::select(wanted);
+    table.push(("is_first", (0..wanted.len()).map(is_first).collect()));
+    let joins = [GIVEN_RECORD, INSTALL, TENANT].map(|rows| conn.dialect().left_join(rows));
+    let sql = format!(
+        "SELECT given.n, {found}, i.generation, i.usage, {}, t.reserved_by, t.reserved_until, NOW_MS
+         FROM GIVEN {}",
+        TenantRow::COLUMNS,
+        joins.join(" ")
+    );
+    Statement::over(sql, table)
 }

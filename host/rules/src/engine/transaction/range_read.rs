@@ -52,7 +52,7 @@ impl Transaction {
         let mut deleted = 0;
         for (key, record) in coming.into_iter().filter(|(key, _)| contains(&range, key)) {
             if let Some(record) = record.filter(|record| !record.stamp.is_expired(now)) {
-                others.insert(key, as_scanned(&record, &scan));
+                others.insert(key, scan.parts_of(&record));
             } else {
                 others.remove(&key);
                 deleted += 1;
@@ -70,7 +70,7 @@ impl Transaction {
         let in_order =
             std::iter::from_fn(|| if scan.reverse { seen.next_back() } else { seen.next() });
         let taken = in_order.take(scan.limit - read.rows.len());
-        read.rows.extend(taken.map(|(key, record)| ((*key).to_owned(), as_scanned(record, &scan))));
+        read.rows.extend(taken.map(|(key, record)| ((*key).to_owned(), scan.parts_of(record))));
 
         let is_full = read.rows.len() == scan.limit;
         if let Some((last, _)) = read.rows.last().filter(|_| is_full) {
@@ -101,13 +101,4 @@ fn end_at(range: &mut Range, key: &str, reverse: bool) {
 
 fn contains(range: &Range, key: &str) -> bool {
     (&range.lower[..]..&range.upper[..]).contains(&key.as_bytes())
-}
-
-/// A copy with only the parts that the scan asks for.
-fn as_scanned(record: &Record, scan: &Scan) -> Record {
-    Record {
-        value: if scan.with_values { record.value.clone() } else { Vec::new() },
-        metadata: record.metadata.clone().filter(|_| scan.with_metadata),
-        stamp: record.stamp,
-    }
 }

@@ -81,6 +81,14 @@ impl Conn {
         self.start("BEGIN DEFERRED", "ISOLATION LEVEL REPEATABLE READ READ ONLY").await
     }
 
+    /// On SQLite, where it costs no round trip, makes the reads that follow share one snapshot.
+    pub(crate) async fn share_snapshot(&mut self) -> DbResult<()> {
+        if self.dialect() == Dialect::Sqlite && !self.in_transaction {
+            self.snapshot().await?;
+        }
+        Ok(())
+    }
+
     async fn start(&mut self, sqlite: &str, postgres: &str) -> DbResult<()> {
         self.in_transaction = true;
         self.run(Request::Begin { sqlite, postgres, timeout: self.timeout }).await.map(drop)

@@ -1,0 +1,251 @@
+//! The operations of a run. Each finds the stored rows that it needs, among the writes that await
+//! their commit, in the cache or in the database, and leaves the rest to the rules.
+
+use std::sync::Arc;
+
+use cubbyhole_rules::{
+    Error, Page, Record,
+    engine::{Address, Listing, Need, RangeRead, Scan, Stale, Usage, Write},
+};
+
+use super::run::{Run, RunState, TurnState};
+use crate::{
+    Store, reads,
+    row_cache::{Mark, Row},
+    scope::Admitted,
+    tables::records,
+    writes::Outcome,
+};
+
+/// The rows at some addresses, as far as the runner's memory has them.
+struct Recalled {
+    rows: Vec<Row>,
+    /// The positions of those that it lacks.
+    misses: Vec<usize>,
+    mark: Mark,
+}
+
+impl Run {
+    pub(in crate::scope) async fn get(
+        &self,
+        store: &Store,
+        admitted: &Admitted,
+        addresses: &[Address],
+    ) -> Result<Vec<Option<Record>>, Error> {
+        let stored = self.stored(store, admitted, addresses).await?;
+        self.step(|state| {
+            let mut records = Vec::with_capacity(addresses.len());
+            for (address, row) in addresses.iter().zip(&stored) {
+                records.push(state.transaction.get(address, row.as_deref())?.cloned());
+            }
+            Ok(records)
+        })
+    }
+
+    pub(in crate::scope) async fn write(
+        &self,
+        store: &Store,
+        admitted: &Admitted,
+        writes: &[Write],
+    ) -> Result<Vec<Outcome>, Error> {
+        let reads = writes.iter().flat_map(Write::reads);
+        let mut addresses: Vec<Address> = reads.map(|(address, _)| address.clone()).collect();
+        addresses.sort_unstable();
+        addresses.dedup();
+        let stored = self.stored(store, admitted, &addresses).await?;
+        let row = |address: &Address| stored[addresses.binary_search(address).ok()?].as_deref();
+        self.step(|state| {
+            let judge = |write| state.transaction.write(write, row, &mut records::new_etag);
+            writes.iter().map(judge).collect()
+        })
+    }
+
+    pub(in crate::scope) async fn page(
+        &self,
+        store: &Store,
+        admitted: &Admitted,
+        mut listing: Listing,
+    ) -> Result<Page, Error> {
+        while let Some(need) = listing.need() {
+            match need {
+                Need::Scan(scan) => {
+                    let rows = self.scan(store, admitted, scan).await?;
+                    listing = reads::scanned(listing, rows).await?;
+                }
+                Need::Fetch(addresses) => {
+                    listing.fetched(self.get(store, admitted, &addresses).await?);
+                }
+            }
+        }
+        Ok(listing.finish())
+    }
+
+    /// The install's usage without its expired rows. `read` gives it with them and without.
+    pub(in crate::scope) async fn usage(
+        &self,
+        read: impl Future<Output = Result<(Usage, Usage), Error>>,
+    ) -> Result<Usage, Error> {
+        let expected = |stored: Option<&Usage>| {
+            let mut tenant = self.cache.lock();
+            let era = tenant.mark().era;
+            let install = self.install(&mut tenant)?;
+            let known = install.usage.as_ref().filter(|(_, confirmed)| *confirmed == era);
+            let mut usage = stored.or(known.map(|(usage, _)| usage))?.clone();
+            install.waiting.add_to(&mut usage);
+            Some(usage)
+        };
+        // This comes first, so that rows which are swept meanwhile are not taken off twice.
+        let known = expected(None);
+        let (stored, live) = read.await?;
+        let expected = known.or_else(|| expected(Some(&stored))).unwrap_or_else(|| stored.clone());
+        let mut usage = self.step(|state| {
+            state.mark = None;
+            state.transaction.usage(expected)
+        })?;
+        for space in stored.spaces() {
+            usage.subtract(space, stored.of(space) - live.of(space));
+        }
+        Ok(usage)
+    }
+
+    async fn scan(
+        &self,
+        store: &Store,
+        admitted: &Admitted,
+        scan: Scan,
+    ) -> Result<Vec<(String, Record)>, Error> {
+        let is_hot = self
+            .install(&mut self.cache.lock())
+            .is_some_and(|it| it.turns.has_hot_lists(&scan.space));
+        if is_hot {
+            self.with_state(|state| state.hot = Some(Stale::Range(scan.space.clone())));
+            self.take_turn(false).await;
+        }
+        let mut read = RangeRead::new(scan);
+        while let Some(scan) = read.need() {
+            // These are taken first, since they may be stored and gone before the scan is back.
+            let (now, coming) =
+                self.step(|state| Ok((state.transaction.reads().now, self.coming(state, scan))))?;
+            let stored = async {
+                let mut conn = store.db().conn().await?;
+                records::scan(&mut conn, self.binding.place, scan, Some(now)).await
+            };
+            let stored = admitted.within(stored).await?;
+            self.step(|state| state.transaction.scanned(&mut read, stored, coming))?;
+        }
+        Ok(read.finish())
+    }
+
+    /// The rows of a range that waiting calls put or delete.
+    fn coming(&self, state: &mut RunState, scan: &Scan) -> Vec<(String, Option<Record>)> {
+        let (mut tenant, range) = (self.cache.lock(), scan.range());
+        let Some(install) = self.install(&mut tenant) else { return Vec::new() };
+        let mut coming = Vec::new();
+        for (address, record, source) in install.waiting.within(&range) {
+            state.rest_on(source);
+            coming.push((address.key.clone(), record.map(|record| scan.parts_of(record))));
+        }
+        coming
+    }
+
+    /// What is stored at each address, or is about to be. It is nothing where the run has written.
+    async fn stored(
+        &self,
+        store: &Store,
+        admitted: &Admitted,
+        addresses: &[Address],
+    ) -> Result<Vec<Row>, Error> {
+        let mut recalled = loop {
+            match self.step(|state| Ok(self.recall(state, addresses)))? {
+                Some(recalled) => break recalled,
+                None => Box::pin(self.take_turn(false)).await,
+            }
+        };
+        if !recalled.misses.is_empty() {
+            let missing = recalled.misses.iter().map(|miss| addresses[*miss].clone()).collect();
+            let read = store.0.reader.get(self.binding.place, missing);
+            let (_, found) = Box::pin(admitted.within(read)).await?;
+            let found = found.into_iter().map(|found| Some(Arc::new(found?.record)));
+            self.with_state(|state| self.fill(state, addresses, &mut recalled, found));
+            store.0.row_cache.trim();
+        }
+        Ok(recalled.rows)
+    }
+
+    /// None if a key is hot, so that the run must first wait for its turn.
+    fn recall(&self, state: &mut RunState, addresses: &[Address]) -> Option<Recalled> {
+        let mut tenant = self.cache.lock();
+        let mark = tenant.mark();
+        let mut recalled = Recalled { rows: vec![None; addresses.len()], misses: Vec::new(), mark };
+        let Some(install) = self.install(&mut tenant) else {
+            recalled.misses.extend(0..addresses.len());
+            return Some(recalled);
+        };
+        if matches!(state.turn, TurnState::NotAsked)
+            && let Some(hot) = addresses.iter().find(|address| install.turns.is_hot(address))
+        {
+            state.hot = Some(Stale::Row(hot.clone()));
+            return None;
+        }
+        let takes_a_chance = self.is_first && install.rows.seldom_change();
+        for (position, address) in addresses.iter().enumerate() {
+            if state.transaction.has_written(address) {
+                continue;
+            }
+            if let Some((row, source)) = install.waiting.get(address) {
+                recalled.rows[position].clone_from(row);
+                state.rest_on(source);
+            } else if let Some(entry) = install.rows.get(address)
+                && (entry.era == mark.era || takes_a_chance)
+                // A list that found another version has shown that the entry is out of date.
+                && !state.transaction.reads().contradicts(address, entry.row.as_deref())
+            {
+                recalled.rows[position].clone_from(&entry.row);
+                state.mark = state.mark.filter(|_| entry.era == mark.era);
+            } else {
+                recalled.misses.push(position);
+                continue;
+            }
+            state.cache_hits += 1;
+        }
+        Some(recalled)
+    }
+
+    /// Caches the rows that were read for the misses, and prefers what this runner wrote meanwhile.
+    fn fill(
+        &self,
+        state: &mut RunState,
+        addresses: &[Address],
+        Recalled { rows, misses, mark }: &mut Recalled,
+        found: impl Iterator<Item = Row>,
+    ) {
+        state.cache_misses += misses.len() as u64;
+        let mut tenant = self.cache.lock();
+        let current = tenant.mark();
+        let mut install = self.install(&mut tenant);
+        for (position, row) in misses.iter().zip(found) {
+            let (address, slot) = (&addresses[*position], &mut rows[*position]);
+            *slot = row;
+            let Some(install) = &mut install else { continue };
+            match install.rows.peek(address).filter(|entry| entry.era == current.era) {
+                _ if current == *mark => install.rows.insert(address, slot.clone(), mark.era),
+                Some(entry) => slot.clone_from(&entry.row),
+                // A commit since the read may have changed it, so it is of no era.
+                None => install.rows.insert(address, slot.clone(), 0),
+            }
+            if let Some((row, source)) = install.waiting.get(address) {
+                slot.clone_from(row);
+                state.rest_on(source);
+            }
+        }
+    }
+
+    /// Drops the cached rows of a run that saw two versions of something, since any may be at fault.
+    pub(super) fn distrust_reads(&self, state: &RunState, stale: &Stale) {
+        if *stale != Stale::Usage
+            && let Some(install) = self.install(&mut self.cache.lock())
+        {
+            state.transaction.reads().rows().for_each(|(address, _)| install.rows.remove(address));
+        }
+    }
+}
