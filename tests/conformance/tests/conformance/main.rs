@@ -35,6 +35,7 @@ macro_rules! on_all {
 }
 
 mod access;
+mod atomic;
 mod backends;
 mod expiry;
 mod lists;

@@ -30,30 +30,13 @@ fn with_notes(world: &World, values: &[&str]) -> Box<dyn Install> {
     install
 }
 
-fn note(value: &str) -> String {
-    format!(r#"{{"n":{value}}}"#)
-}
-
-fn by_n(shape: impl FnOnce(&mut ObjectQuery)) -> ObjectQuery {
-    let mut query = ObjectQuery::default();
-    (query.field, query.limit) = (Some("n".into()), Some(2));
-    shape(&mut query);
-    query
-}
-
-fn pages(install: &dyn Install, mut query: ObjectQuery) -> Vec<Page> {
-    all_pages(|cursor| {
-        query.cursor = cursor;
-        install.query_objects("note", &query).unwrap()
-    })
-}
-
 #[track_caller]
-fn assert_finds(install: &dyn Install, shape: impl FnOnce(&mut ObjectQuery), values: &[&str]) {
-    let pages = pages(install, by_n(shape));
-    let found: Vec<String> =
-        pages.iter().flat_map(|page| &page.rows).map(|row| row.text()).collect();
-    assert_eq!(found, values.iter().map(|value| note(value)).collect::<Vec<_>>());
+fn assert_finds(
+    install: &(dyn Install + 'static),
+    shape: impl FnOnce(&mut ObjectQuery),
+    values: &[&str],
+) {
+    assert_eq!(install.notes(shape), values.iter().map(note).collect::<Vec<_>>());
 }
 
 fn bound(value: &str, inclusive: bool) -> Option<Bound> {
@@ -88,10 +71,7 @@ fn a_bad_object_is_refused(world: &World) {
     let install = world.install_with(MANIFEST);
     assert_invalid(install.create_object("ntoe", "{}"), "did you mean `note`");
     assert_invalid(install.create_object("note", "[]"), "JSON object");
-    assert_invalid(
-        install.create_object("note", &note(&format!("{:?}", "x".repeat(1025)))),
-        "1024",
-    );
+    assert_invalid(install.create_object("note", &note(format!("{:?}", "x".repeat(1025)))), "1024");
     assert_invalid(install.object("note", ""), "object ID");
     let refused = install.create_object("note", &object_of(65_537));
     assert_eq!(refused, Err(too_large("object", 65_537, 65_536)));
@@ -153,16 +133,15 @@ fn equal_values_page_in_the_order_of_their_ids(world: &World) {
     let ids: Vec<String> =
         (0..30).map(|_| install.create_object("note", &note("1")).unwrap().0).collect();
     assert!(ids.is_sorted(), "IDs sort in the order of creation");
-    for query in [by_n(|q| (q.equals, q.limit) = (Some("1".into()), None)), ObjectQuery::default()]
-    {
-        let pages = pages(&*install, query);
+    let by_value = install.note_pages(|q| (q.equals, q.limit) = (Some("1".into()), None));
+    for pages in [by_value, install.note_pages(|q| *q = ObjectQuery::default())] {
         assert_eq!(pages.iter().map(Page::keys).collect::<Vec<_>>(), [&ids[..25], &ids[25..]]);
     }
 }
 
 fn a_bad_query_is_refused(world: &World) {
     let install = with_notes(world, &["1", "2", "3"]);
-    let cursor = pages(&*install, by_n(|_| {}))[0].cursor.clone();
+    let cursor = install.note_pages(|_| {})[0].cursor.clone();
     let refused = [
         (by_n(|q| q.field = Some("title".into())), "unknown indexed field"),
         (by_n(|q| (q.field, q.equals) = (None, Some("1".into()))), "indexed field"),

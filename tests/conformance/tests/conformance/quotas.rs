@@ -1,6 +1,6 @@
 use cubbyhole_rules::{Action, Expiry, Guard, Put, Quota, Step};
 use cubbyhole_sdk::{
-    Error, Overdraft, QuotaLevel, QuotaUnit,
+    Error, QuotaLevel, QuotaUnit,
     storage::{Allowance, NamespaceUsage},
 };
 
@@ -17,16 +17,8 @@ on_all!(
     settings_secrets_and_objects_count_toward_the_install,
 );
 
-fn keys(most: u64) -> Quota {
-    Quota::new(Some(most), None)
-}
-
 fn bytes(most: u64) -> Quota {
     Quota::new(None, Some(most))
-}
-
-fn over(level: QuotaLevel, unit: QuotaUnit, used: u64, limit: u64) -> Error {
-    Error::QuotaExceeded(Overdraft { level, unit, used, limit })
 }
 
 fn usage_counts_keys_values_and_metadata(world: &World) {
@@ -46,11 +38,7 @@ fn each_level_refuses_with_its_own_numbers(world: &World) {
     for (quota, unit, used) in [(keys(2), QuotaUnit::Keys, 2), (bytes(8), QuotaUnit::Bytes, 8)] {
         for level in [QuotaLevel::Namespace, QuotaLevel::Install, QuotaLevel::Tenant] {
             let install = world.install();
-            match level {
-                QuotaLevel::Namespace => install.set_namespace_quota("a", quota),
-                QuotaLevel::Install => install.set_quota(quota),
-                QuotaLevel::Tenant => install.set_tenant_quota(quota),
-            }
+            install.set_quota_at(level, quota);
             install.set("x", "123");
             install.set("y", "123");
             let refusal = over(level, unit, used, used);
@@ -122,11 +110,7 @@ fn expired_records_make_room_at_every_level(world: &World) {
             QuotaLevel::Install => (&install, "b"),
             QuotaLevel::Tenant => (&sibling, "b"),
         };
-        match level {
-            QuotaLevel::Namespace => install.set_namespace_quota("a", quota),
-            QuotaLevel::Install => install.set_quota(quota),
-            QuotaLevel::Tenant => install.set_tenant_quota(quota),
-        }
+        install.set_quota_at(level, quota);
         let put = Action::Put(Put::new("1").expiry(hours(1)));
         let steps: Vec<Step> =
             (0..1200).map(|n| Step::new(namespace, format!("{n:04}"), put.clone())).collect();

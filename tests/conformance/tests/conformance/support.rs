@@ -1,9 +1,13 @@
 //! Short ways to say the common things. Where no namespace is given, it is `a`.
 
-use std::{fmt::Debug, sync::Barrier, thread};
+use std::{
+    fmt::{Debug, Display},
+    sync::Barrier,
+    thread,
+};
 
-use cubbyhole_rules::{Action, Expiry, Guard, ListQuery, Put, Step};
-use cubbyhole_sdk::{Error, Oversize, Result, Stamp};
+use cubbyhole_rules::{Action, Expiry, Guard, ListQuery, ObjectQuery, Put, Quota, Step};
+use cubbyhole_sdk::{Error, Overdraft, Oversize, QuotaLevel, QuotaUnit, Result, Stamp};
 
 use crate::backends::{Install, Page, Row};
 
@@ -14,6 +18,13 @@ pub fn hours(hours: u64) -> Expiry {
 }
 
 impl dyn Install {
+    /// Runs `body` as one atomic call, and gives what its last run returned.
+    pub fn atomically<T>(&self, mut body: impl FnMut(Box<dyn Install>) -> Result<T>) -> Result<T> {
+        let mut last = None;
+        self.call_atomically(&mut |call| body(call).map(|value| last = Some(value)))?;
+        Ok(last.unwrap())
+    }
+
     pub fn try_set(&self, key: &str, value: impl Into<Vec<u8>>) -> Result<Stamp> {
         self.put("a", key, Put::new(value), Guard::None).map(Result::unwrap)
     }
@@ -26,6 +37,15 @@ impl dyn Install {
     #[track_caller]
     pub fn store(&self, key: &str, put: Put) -> Stamp {
         self.put("a", key, put, Guard::None).unwrap().unwrap()
+    }
+
+    /// Sets the quota of the namespace `a`, of the install or of its tenant.
+    pub fn set_quota_at(&self, level: QuotaLevel, quota: Quota) {
+        match level {
+            QuotaLevel::Namespace => self.set_namespace_quota("a", quota),
+            QuotaLevel::Install => self.set_quota(quota),
+            QuotaLevel::Tenant => self.set_tenant_quota(quota),
+        }
     }
 
     /// Writes many small records in few transactions.
@@ -64,6 +84,34 @@ impl dyn Install {
     }
 }
 
+/// What tests do with the objects `note`, whose field `n` is indexed.
+impl dyn Install {
+    #[track_caller]
+    pub fn add_note(&self, n: i64) -> String {
+        self.create_object("note", &note(n)).unwrap().0
+    }
+
+    #[track_caller]
+    pub fn set_note(&self, id: &str, n: i64) {
+        self.update_object("note", id, &note(n), Guard::None).unwrap().unwrap();
+    }
+
+    /// Follows the cursors of a query by `n` to the end.
+    #[track_caller]
+    pub fn note_pages(&self, shape: impl FnOnce(&mut ObjectQuery)) -> Vec<Page> {
+        let mut query = by_n(shape);
+        all_pages(|cursor| {
+            query.cursor = cursor;
+            self.query_objects("note", &query).unwrap()
+        })
+    }
+
+    #[track_caller]
+    pub fn notes(&self, shape: impl FnOnce(&mut ObjectQuery)) -> Vec<String> {
+        self.note_pages(shape).iter().flat_map(|page| &page.rows).map(Row::text).collect()
+    }
+}
+
 impl Row {
     pub fn text(&self) -> String {
         String::from_utf8(self.value.clone().unwrap()).unwrap()
@@ -78,6 +126,17 @@ impl Page {
 
 pub fn query(shape: impl FnOnce(&mut ListQuery)) -> ListQuery {
     let mut query = ListQuery::default();
+    shape(&mut query);
+    query
+}
+
+pub fn note(n: impl Display) -> String {
+    format!(r#"{{"n":{n}}}"#)
+}
+
+pub fn by_n(shape: impl FnOnce(&mut ObjectQuery)) -> ObjectQuery {
+    let mut query = ObjectQuery::default();
+    (query.field, query.limit) = (Some("n".into()), Some(2));
     shape(&mut query);
     query
 }
@@ -116,6 +175,14 @@ pub fn assert_invalid<T: Debug>(result: Result<T>, mentions: &str) {
         Err(Error::Invalid(message)) if message.contains(mentions) => {}
         other => panic!("expected an invalid error that mentions {mentions:?}, got {other:?}"),
     }
+}
+
+pub fn keys(most: u64) -> Quota {
+    Quota::new(Some(most), None)
+}
+
+pub fn over(level: QuotaLevel, unit: QuotaUnit, used: u64, limit: u64) -> Error {
+    Error::QuotaExceeded(Overdraft { level, unit, used, limit })
 }
 
 pub fn too_large(what: &str, size: u64, limit: u64) -> Error {

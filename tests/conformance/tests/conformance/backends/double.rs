@@ -9,24 +9,37 @@ use cubbyhole_sdk::{
     self as sdk, Bytes, Guarded, Namespace, Objects, PutOptions, Result, Stamp,
     objects::Object,
     storage::{Count, Entry, Transacted, UsageReport},
-    testing::Install as Double,
+    testing,
 };
 
 use super::{Install, Page, Records, Row, StepError};
 
 /// The first install of each tenant, since each has a clock of its own.
 #[derive(Default)]
-pub struct Tenants(RefCell<Vec<Double>>);
+pub struct Tenants(RefCell<Vec<testing::Install>>);
+
+#[derive(Clone)]
+struct Double {
+    install: testing::Install,
+    /// Whether it stands for the run of an atomic call, to which the thread is bound already.
+    is_run: bool,
+}
 
 impl Tenants {
     pub fn install(&self, manifest: &str) -> Box<dyn Install> {
-        let install = Double::with_manifest(manifest);
+        let install = testing::Install::with_manifest(manifest);
         self.0.borrow_mut().push(install.clone());
-        Box::new(install)
+        Box::new(Double { install, is_run: false })
     }
 
     pub fn advance_clock(&self, by: Duration) {
         self.0.borrow().iter().for_each(|install| install.advance_clock(by));
+    }
+}
+
+impl Double {
+    fn run<R>(&self, body: impl FnOnce() -> R) -> R {
+        if self.is_run { body() } else { self.install.run(body) }
     }
 }
 
@@ -112,7 +125,7 @@ impl Records for Double {
     }
 
     fn set_quota(&self, quota: Quota) {
-        Double::set_quota(self, quota);
+        self.install.set_quota(quota);
     }
 }
 
@@ -199,31 +212,35 @@ impl Install for Double {
     }
 
     fn operator_sets_setting(&self, name: &str, json: &str) -> Result<()> {
-        Double::set_setting(self, name, bytes(json))
+        self.install.set_setting(name, bytes(json))
     }
 
     fn operator_sets_secret(&self, name: &str, value: &[u8]) -> Result<()> {
-        Double::set_secret(self, name, value)
+        self.install.set_secret(name, value)
     }
 
     fn set_namespace_quota(&self, namespace: &str, quota: Quota) {
-        Double::set_namespace_quota(self, namespace, quota);
+        self.install.set_namespace_quota(namespace, quota);
     }
 
     fn set_tenant_quota(&self, quota: Quota) {
-        Double::set_tenant_quota(self, quota);
+        self.install.set_tenant_quota(quota);
     }
 
     fn deny(&self, capability: Capability) {
-        Double::deny(self, capability);
+        self.install.deny(capability);
     }
 
     fn set_archived(&self, is_archived: bool) {
-        if is_archived { self.archive() } else { self.restore() }
+        if is_archived { self.install.archive() } else { self.install.restore() }
+    }
+
+    fn call_atomically(&self, body: &mut dyn FnMut(Box<dyn Install>) -> Result<()>) -> Result<()> {
+        self.install.atomically(|| body(Box::new(Self { is_run: true, ..self.clone() })))
     }
 
     fn sibling(&self) -> Box<dyn Install> {
-        Box::new(Double::sibling(self))
+        Box::new(Self { install: self.install.sibling(), is_run: false })
     }
 
     fn on_another_runner(&self) -> Box<dyn Install> {

@@ -82,6 +82,10 @@ pub trait Install: Records + Sync {
     fn deny(&self, capability: Capability);
     fn set_archived(&self, is_archived: bool);
 
+    /// Runs `body` as one atomic call, with the install as each run sees it. A limit on the call
+    /// is [`Error::Invalid`].
+    fn call_atomically(&self, body: &mut dyn FnMut(Box<dyn Install>) -> Result<()>) -> Result<()>;
+
     /// Another install of the same extension for the same tenant.
     fn sibling(&self) -> Box<dyn Install>;
     /// This install, as a second runner on the same database serves it.
@@ -110,6 +114,19 @@ impl World {
     /// An install with the namespaces `a` and `b`, for a new tenant.
     pub fn install(&self) -> Box<dyn Install> {
         self.install_with("capabilities = ['storage']\n[namespaces.a]\n[namespaces.b]")
+    }
+
+    /// An install of an atomic extension that has every port, for a new tenant.
+    pub fn atomic_install(&self) -> Box<dyn Install> {
+        self.install_with(
+            "capabilities = [
+                'storage', 'objects', 'settings', 'settings.write', 'secrets', 'secrets.write',
+            ]
+            atomic = true
+            namespaces = { a = {}, b = {}, whole = { schema = { type = 'integer' } } }
+            objects.note = { indexes = ['n'] }
+            settings = { size = { default = 30 }, extra = {} }",
+        )
     }
 
     /// An install for a new tenant, given all of its manifest but the name and version.

@@ -1,5 +1,6 @@
 //! Each back end answers random operations on several installs just as a simple model does.
 
+mod atomic;
 mod model;
 mod operations;
 mod player;
@@ -62,16 +63,18 @@ fn installs(world: &World) -> Vec<Box<dyn Records>> {
     installs.into()
 }
 
-fn random_operations_agree_with_the_model(world: &World) {
+fn runner() -> TestRunner {
     let config =
         Config { cases: 24, max_shrink_iters: 150, failure_persistence: None, ..Config::default() };
-    let mut runner =
-        TestRunner::new_with_rng(config, TestRng::from_seed(RngAlgorithm::ChaCha, SEED));
+    TestRunner::new_with_rng(config, TestRng::from_seed(RngAlgorithm::ChaCha, SEED))
+}
+
+fn random_operations_agree_with_the_model(world: &World) {
     let occurred = RefCell::new(BTreeSet::new());
-    let outcome = runner.run(&vec(operations::any(), 1..250), |operations| {
+    let outcome = runner().run(&vec(operations::any(), 1..250), |operations| {
         let model = model::Model::default();
-        let mut expected = Player::new(model.installs());
-        let mut actual = Player::new(installs(world));
+        let (models, installs) = (model.installs(), installs(world));
+        let [mut expected, mut actual] = <[Player; 2]>::default();
         for (index, operation) in operations.iter().chain(&operations::read_all()).enumerate() {
             match operation {
                 Operation::AdvanceHours(hours) => {
@@ -79,10 +82,10 @@ fn random_operations_agree_with_the_model(world: &World) {
                     world.advance_hours(*hours);
                 }
                 Operation::Sweep => world.sweep(),
-                Operation::Call(install, call) => {
-                    let answer = expected.play(*install, call);
+                Operation::Call(at, call) => {
+                    let answer = expected.play(&*models[*at], *at, call);
                     prop_assert_eq!(
-                        &actual.play(*install, call),
+                        &actual.play(&*installs[*at], *at, call),
                         &answer,
                         "at {}: {:?}",
                         index,

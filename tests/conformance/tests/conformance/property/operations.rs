@@ -104,9 +104,9 @@ fn list() -> impl Strategy<Value = ListQuery> {
     )
 }
 
-pub fn any() -> impl Strategy<Value = Operation> {
+pub fn call() -> impl Strategy<Value = Call> {
     let namespace = || select(NAMESPACES);
-    let call = prop_oneof![
+    prop_oneof![
         4 => (namespace(), key()).prop_map(|(namespace, key)| Call::Get(namespace, key)),
         2 => (namespace(), vec(key(), 0..5)).prop_map(|(name, keys)| Call::GetMany(name, keys)),
         6 => (namespace(), list()).prop_map(|(namespace, query)| Call::List(namespace, query)),
@@ -115,18 +115,25 @@ pub fn any() -> impl Strategy<Value = Operation> {
         1 => (namespace(), select(PREFIXES)).prop_map(|(name, at)| Call::DeletePrefix(name, at)),
         2 => Just(Call::Usage),
         1 => [2..10u64, 30..120u64].prop_map(Call::SetQuota),
-    ];
+    ]
+}
+
+pub fn any() -> impl Strategy<Value = Operation> {
     prop_oneof![
-        100 => (0..TENANTS.len(), call).prop_map(|(install, call)| Operation::Call(install, call)),
+        100 => (0..TENANTS.len(), call()).prop_map(|(install, call)| Operation::Call(install, call)),
         4 => (1..3u64).prop_map(Operation::AdvanceHours),
         1 => Just(Operation::Sweep),
     ]
 }
 
+/// Reads all of an install's records.
+pub fn read_install() -> [Call; 3] {
+    let whole = query(|q| (q.include_values, q.include_metadata) = (true, true));
+    [Call::Usage, Call::List("a", whole.clone()), Call::List("b", whole)]
+}
+
 /// Ends a run, so that no difference goes unread.
 pub fn read_all() -> Vec<Operation> {
-    let whole = query(|q| (q.include_values, q.include_metadata) = (true, true));
-    let calls = [Call::Usage, Call::List("a", whole.clone()), Call::List("b", whole)];
-    let on = |install| calls.clone().map(|call| Operation::Call(install, call));
+    let on = |install| read_install().map(|call| Operation::Call(install, call));
     (0..TENANTS.len()).flat_map(on).collect()
 }

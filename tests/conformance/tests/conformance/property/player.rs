@@ -17,27 +17,29 @@ use crate::{
     support::{HOUR_MILLIS, all_pages},
 };
 
+#[derive(Clone, Default)]
 pub struct Player {
-    installs: Vec<Box<dyn Records>>,
     /// The etags of each install's keys, oldest first.
     history: HashMap<(usize, &'static str, &'static str), Vec<String>>,
     seen: Seen,
 }
 
 /// What differs between back ends by right.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Seen {
     etags: HashMap<String, usize>,
     first_instant: Option<u64>,
+    hides_times: bool,
 }
 
 impl Player {
-    pub fn new(installs: Vec<Box<dyn Records>>) -> Self {
-        Self { installs, history: HashMap::new(), seen: Seen::default() }
+    /// Whether answers leave out their times, and say only whether a record expires.
+    pub fn hide_times(&mut self, hides: bool) {
+        self.seen.hides_times = hides;
     }
 
-    pub fn play(&mut self, at: usize, call: &Call) -> String {
-        let install = &self.installs[at];
+    /// `at` is the install's number.
+    pub fn play(&mut self, install: &dyn Records, at: usize, call: &Call) -> String {
         match call {
             Call::Get(namespace, key) => self.seen.word(install.get(namespace, key)),
             Call::GetMany(namespace, keys) => self.seen.word(install.get_many(namespace, keys)),
@@ -46,8 +48,8 @@ impl Player {
                 query.cursor = cursor;
                 install.list(namespace, &query).unwrap()
             })),
-            Call::Lone(planned) => self.play_lone(at, planned),
-            Call::Transact(planned) => self.play_transaction(at, planned),
+            Call::Lone(planned) => self.play_lone(install, at, planned),
+            Call::Transact(planned) => self.play_transaction(install, at, planned),
             Call::DeletePrefix(name, prefix) => {
                 format!("{:?}", install.delete_prefix(name, prefix))
             }
@@ -59,9 +61,9 @@ impl Player {
         }
     }
 
-    fn play_lone(&mut self, at: usize, planned: &Planned) -> String {
+    fn play_lone(&mut self, install: &dyn Records, at: usize, planned: &Planned) -> String {
         let Planned { namespace, key, .. } = *planned;
-        let (install, Step { guard, action, .. }) = (&self.installs[at], self.step(at, planned));
+        let Step { guard, action, .. } = self.step(at, planned);
         let outcome = match action {
             Action::Put(put) => {
                 install.put(namespace, key, put, guard).map(|it| it.map(StepResult::Written))
@@ -75,7 +77,7 @@ impl Player {
             Action::Increment { delta, expiry } => {
                 install.increment(namespace, key, delta, expiry).map(StepResult::Counted).map(Ok)
             }
-            _ => return self.play_transaction(at, std::slice::from_ref(planned)),
+            _ => return self.play_transaction(install, at, std::slice::from_ref(planned)),
         };
         if let Ok(Ok(result)) = &outcome {
             self.remember(at, planned, result);
@@ -83,9 +85,14 @@ impl Player {
         self.seen.word(outcome)
     }
 
-    fn play_transaction(&mut self, at: usize, planned: &[Planned]) -> String {
+    fn play_transaction(
+        &mut self,
+        install: &dyn Records,
+        at: usize,
+        planned: &[Planned],
+    ) -> String {
         let steps: Vec<Step> = planned.iter().map(|planned| self.step(at, planned)).collect();
-        let outcome = self.installs[at].transact(&steps);
+        let outcome = install.transact(&steps);
         for (planned, result) in planned.iter().zip(outcome.iter().flatten().flatten()) {
             self.remember(at, planned, result);
         }
@@ -129,6 +136,11 @@ impl Answer for Stamp {
     fn normalize(&mut self, seen: &mut Seen) {
         let next = seen.etags.len();
         self.etag = seen.etags.entry(self.etag.clone()).or_insert(next).to_string();
+        if seen.hides_times {
+            (self.created_at, self.updated_at) = (0, 0);
+            self.expires_at = self.expires_at.and(Some(0));
+            return;
+        }
         let first = *seen.first_instant.get_or_insert(self.created_at);
         let instants = [&mut self.created_at, &mut self.updated_at];
         for instant in instants.into_iter().chain(&mut self.expires_at) {

@@ -1,5 +1,6 @@
 //! The real store, on either database.
 
+mod atomic;
 mod convert;
 
 use std::{
@@ -10,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use atomic::Run;
 use convert::Convert;
 use cubbyhole_rules::{
     Capability, Expiry, Guard, ListQuery, Manifest, ObjectQuery, Put, Quota, Step,
@@ -39,6 +41,8 @@ struct Stored {
     deployment: Deployment,
     tenant: Uuid,
     id: Uuid,
+    /// The run of an atomic call that it stands for.
+    run: Option<Run>,
 }
 
 impl Deployment {
@@ -70,7 +74,7 @@ impl Deployment {
         let mut options = InstallOptions::default();
         options.name = Some(unique_name());
         let install = self.runtime.block_on(self.store.install(tenant, "subject", options));
-        Box::new(Stored { deployment: self.clone(), tenant, id: install.unwrap().id })
+        Box::new(Stored { deployment: self.clone(), tenant, id: install.unwrap().id, run: None })
     }
 
     pub fn advance_clock(&self, by: Duration) {
@@ -105,8 +109,15 @@ impl Stored {
     }
 
     fn call<T: Convert>(&self, call: impl AsyncFnOnce(Scope) -> T) -> T::Output {
-        let scope = self.with_store(async |store| store.scope(self.id).await).unwrap().unwrap();
-        self.deployment.runtime.block_on(call(scope)).convert()
+        let runtime = &self.deployment.runtime;
+        match &self.run {
+            Some(run) => run.operate(runtime, call).convert(),
+            None => runtime.block_on(call(self.scope())).convert(),
+        }
+    }
+
+    fn scope(&self) -> Scope {
+        self.with_store(async |store| store.scope(self.id).await).unwrap().unwrap()
     }
 
     fn configure(&self, change: impl FnOnce(&mut InstallConfig) + Send) {
@@ -261,6 +272,12 @@ impl Install for Stored {
             false => store.restore(self.id).await,
         });
         changed.unwrap();
+    }
+
+    fn call_atomically(&self, body: &mut dyn FnMut(Box<dyn Install>) -> Result<()>) -> Result<()> {
+        atomic::call(&self.deployment.runtime, self.scope(), |run| {
+            body(Box::new(Self { run: Some(run), ..self.clone() }))
+        })
     }
 
     fn sibling(&self) -> Box<dyn Install> {
