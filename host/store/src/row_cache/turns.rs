@@ -72,9 +72,15 @@ impl Turns {
             Stale::Range(space) => space.at(""),
             Stale::Usage | Stale::Clock => return,
         };
+        if is_written(&address, writes) {
+            self.heat(address);
+        }
+    }
+
+    pub(crate) fn heat(&mut self, address: Address) {
         let now = Instant::now();
         self.hot.retain(|_, until| *until > now);
-        if is_written(&address, writes) && self.hot.len() < MOST_HOT_KEYS {
+        if self.hot.len() < MOST_HOT_KEYS {
             self.hot.insert(address, now + HOT_FOR);
         }
     }

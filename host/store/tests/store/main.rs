@@ -1,5 +1,6 @@
 //! The store beyond one install's operations, which the conformance suite covers.
 
+mod atomic;
 mod catalog;
 mod checkpoints;
 mod citus;

@@ -9,11 +9,12 @@ use cubbyhole_store::{ExportOptions, Scope, UpgradeOptions};
 use cubbyhole_testkit::{Database, Postgres};
 use serde_json::Value;
 
-use crate::world::*;
+use crate::{atomic, interposer::Interposed, world::*};
 
 /// Enough that a walk through the large namespace, even in its index alone, is far over the bounds.
 const LARGE: u64 = 50_000;
 const SMALL_TENANTS: u64 = 299;
+const LOG_PLANS: &str = "options=-cauto_explain.log_min_duration%3D0";
 const EXPIRING: u64 = 1000;
 /// The most rows that a step of a plan may pass on: a batch of a deletion, with some to spare.
 const MOST_ROWS: f64 = 1100.0;
@@ -75,8 +76,7 @@ async fn fleet(database: Database, statistics: Statistics, as_citus: bool) -> (W
         disguise_as_citus(database).await;
     }
     let mut options = options(database, KEY);
-    let log_plans = "options=-cauto_explain.log_min_duration%3D0";
-    options.url = format!("{}?{log_plans}", database.url()).into();
+    options.url = format!("{}?{LOG_PLANS}", database.url()).into();
     world.store = cubbyhole_store::Store::open(options).await.unwrap();
     world.add(&DESK.replace("1.0.0", "0.1.0").replace("[\"state\"]", "[\"state\", \"n\"]")).await;
 
@@ -135,6 +135,14 @@ async fn use_every_statement(world: &World, scope: &Scope) {
     let swap = swap.map(|(key, action)| Step::new("notes", key, action));
     scope.transact(&swap).await.unwrap().unwrap();
     assert_eq!(scope.delete_prefix("notes", "x1").await, Ok(11));
+
+    // The rival's write makes the commit test its range, where else the tenant's version would do.
+    put_many(scope, "seat", 3, Expiry::Never).await;
+    let slow = Interposed::new(world, &format!("&{LOG_PLANS}")).await;
+    let distant = slow.scope(scope).await;
+    let counted = slow.race(2, atomic::call(&distant, atomic::count_seats), put(scope, "y", "2"));
+    assert_eq!(counted.await.0, (3, 1));
+    slow.store.close().await;
 
     put_many(scope, "z", EXPIRING as usize + 3, Expiry::Seconds(600)).await;
     let used = scope.usage().await.unwrap().install.used.keys;

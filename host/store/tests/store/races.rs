@@ -9,7 +9,7 @@ use cubbyhole_testkit::{Backend, Database, eventually};
 use futures::future::join_all;
 use sqlx::{Connection, PgConnection, raw_sql};
 
-use crate::{interposer::Interposed, world::*};
+use crate::{atomic, interposer::Interposed, world::*};
 
 /// Each test on Postgres, and on Citus if there is a cluster.
 macro_rules! races {
@@ -57,6 +57,7 @@ races!(
     a_reservation_holds_others_back_until_it_runs_out,
     a_writer_gets_past_a_runner_that_ignores_reservations,
     the_tenant_is_locked_between_no_two_round_trips,
+    an_atomic_call_rests_on_its_rows_ranges_and_usage_and_no_more,
 );
 
 struct Race {
@@ -457,4 +458,27 @@ async fn a_commit_that_waited_for_the_lock_sees_what_was_stored_meanwhile() {
         assert_eq!(tokio::join!(world.store.sweep(), commit).0.unwrap().expired, 0);
         assert_eq!(world.rows().await, 1);
     }
+}
+
+async fn an_atomic_call_rests_on_its_rows_ranges_and_usage_and_no_more(race: &Race) {
+    let Race { slow, scope, rival, .. } = race;
+    // The commit of a list's reader comes second, since its validation is a pipeline too.
+    let count_beside = async |key| {
+        slow.race(2, atomic::call(scope, atomic::count_seats), put(rival, key, "1")).await.0
+    };
+    assert_eq!(count_beside("seat1").await, (1, 2));
+    assert_eq!(count_beside("seat2").await, (2, 2));
+    assert_eq!(count_beside("seat1").await, (2, 2));
+    assert_eq!(count_beside("seau").await, (2, 1));
+
+    for (key, sum) in [("n", (2, 2)), ("m", (3, 1))] {
+        let add_one = atomic::call(scope, atomic::add_one);
+        assert_eq!(slow.race(1, add_one, put(rival, key, "1")).await.0, sum);
+    }
+    let note_usage = async |scope: Scope| {
+        atomic::set(&scope, "count", scope.usage().await?.install.used.keys as i64).await
+    };
+    let noted =
+        slow.race(1, atomic::call(scope, |it| note_usage(it)), put(rival, "new", "1")).await;
+    assert_eq!(noted.0.0, 7);
 }

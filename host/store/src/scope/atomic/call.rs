@@ -84,8 +84,7 @@ impl<'a> Call<'a> {
         let (value, verdict) = match (ending, &abort) {
             (Err(Some(failure)), _) => (None, Err(failure)),
             (_, Some(Abort::Stale(stale))) => {
-                run.distrust_reads(&state, stale);
-                (None, Err(Failure::Conflict(stale.clone().into())))
+                (None, Err(self.give_up(&run, state, stale.clone()).await))
             }
             (Ok(Ending::Commit(value) | Ending::Discard(value)), None) => {
                 (Some(value), self.settle(&run, state, commits).await)
@@ -123,6 +122,21 @@ impl<'a> Call<'a> {
     fn note_wait(&mut self, waited: Duration) {
         self.stats.waits += 1;
         self.stats.waited += waited;
+    }
+
+    /// Ends a run that saw two versions of something, as a put does whose key has just changed.
+    async fn give_up(&mut self, run: &Run, state: RunState, stale: Stale) -> Failure {
+        if let (Stale::Row(address), Some(install)) = (&stale, run.install(&mut self.cache.lock()))
+        {
+            install.turns.heat(address.clone());
+        }
+        // Only the writer can hold the tenant for it.
+        if self.stats.conflicts >= STARVING_CONFLICTS
+            && let Err(failure) = self.settle(run, state, false).await
+        {
+            return failure;
+        }
+        Failure::Conflict(stale.into())
     }
 
     /// Has a run validated, and its writes stored if it `commits`. It says whether writes were lost.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use cubbyhole_rules::{
     Error, Page, Record,
-    engine::{Address, Listing, Need, RangeRead, Scan, Stale, Usage, Write},
+    engine::{Abort, Address, Listing, Need, RangeRead, Scan, Stale, Usage, Write},
 };
 
 use super::run::{Run, RunState, TurnState};
@@ -131,7 +131,13 @@ impl Run {
                 records::scan(&mut conn, self.binding.place, scan, Some(now)).await
             };
             let stored = admitted.within(stored).await?;
-            self.step(|state| state.transaction.scanned(&mut read, stored, coming))?;
+            self.step(|state| {
+                let scanned = state.transaction.scanned(&mut read, stored, coming);
+                if let Err(Abort::Stale(_)) = scanned {
+                    self.distrust_reads(state);
+                }
+                scanned
+            })?;
         }
         Ok(read.finish())
     }
@@ -240,11 +246,9 @@ impl Run {
         }
     }
 
-    /// Drops the cached rows of a run that saw two versions of something, since any may be at fault.
-    pub(super) fn distrust_reads(&self, state: &RunState, stale: &Stale) {
-        if *stale != Stale::Usage
-            && let Some(install) = self.install(&mut self.cache.lock())
-        {
+    /// Drops the cached rows of a run that a scan has contradicted, since more may be out of date.
+    fn distrust_reads(&self, state: &RunState) {
+        if let Some(install) = self.install(&mut self.cache.lock()) {
             state.transaction.reads().rows().for_each(|(address, _)| install.rows.remove(address));
         }
     }
