@@ -53,6 +53,8 @@ pub const SETTINGS: usize = 128;
 pub const SECRETS: usize = 1000;
 /// Functions that a manifest declares.
 pub const FUNCTIONS: usize = 256;
+/// Bytes in a function's name.
+pub const FUNCTION_NAME_BYTES: usize = 256;
 /// Hosts that a manifest allows.
 pub const ALLOWED_HOSTS: usize = 64;
 /// Bytes in a manifest, with its schemas.

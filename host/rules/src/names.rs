@@ -96,6 +96,12 @@ pub(crate) fn check_word(kind: &str, name: &str) -> Result<(), Error> {
     require(spelled(name, 128, is_word), kind, name, "1 to 128 of A-Z, a-z, 0-9, _, - and .")
 }
 
+pub(crate) fn check_function(name: &str) -> Result<(), Error> {
+    let most = limits::FUNCTION_NAME_BYTES;
+    let rule = format!("1 to {most} bytes, with no control characters");
+    require(spelled(name, most, |c| !c.is_control()), "function name", name, &rule)
+}
+
 pub(crate) fn check_field(name: &str) -> Result<(), Error> {
     let holds = spelled(name, 64, is_word) && !name.contains('.');
     require(holds, "indexed field", name, "a top-level name, 1 to 64 of A-Z, a-z, 0-9, _ and -")

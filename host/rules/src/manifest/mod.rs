@@ -226,6 +226,11 @@ impl Manifest {
         self.functions.get(function).and_then(|spec| spec.atomic).unwrap_or(self.atomic)
     }
 
+    /// Whether only the operator may call this function.
+    pub fn is_internal(&self, function: &str) -> bool {
+        self.functions.get(function).is_some_and(|spec| spec.internal)
+    }
+
     /// The form that a component and the database hold: the same keys, with schemas inline.
     pub fn to_json(&self) -> String {
         // Every map has string keys, so this cannot fail.
@@ -289,6 +294,9 @@ impl Manifest {
         names::check_extension(&self.name).map_err(Fault::at(&["name"]))?;
         if let Some(point) = &self.point {
             names::check_point(point).map_err(Fault::at(&["point"]))?;
+        }
+        for name in self.functions.keys() {
+            names::check_function(name).map_err(Fault::at(&["functions", name]))?;
         }
         for name in self.namespaces.keys() {
             names::check_namespace(name).map_err(Fault::at(&["namespaces", name]))?;

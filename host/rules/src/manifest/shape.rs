@@ -3,7 +3,7 @@
 use semver::Version;
 use toml::{
     Spanned,
-    de::{DeTable, DeValue},
+    de::{DeString, DeTable, DeValue},
 };
 
 use crate::text::quoted;
@@ -11,19 +11,26 @@ use crate::text::quoted;
 /// A fault's offset in the file, and its message.
 type Mistake = (usize, String);
 
-/// Keys of the manifest itself that none of its tables has.
-const TOP_KEYS: [&str; 6] =
-    ["name", "version", "point", "capabilities", "warm", "allow_undeclared"];
+/// Keys of the manifest itself that none of its tables has, but for a function's `atomic`.
+const TOP_KEYS: [&str; 7] =
+    ["name", "version", "point", "capabilities", "atomic", "warm", "allow_undeclared"];
 
 pub(super) fn check(root: &DeTable<'_>) -> Result<(), Mistake> {
     for (key, value) in root {
         match key.get_ref().as_ref() {
             "version" => check_version(value)?,
-            "http" => check_keys(table(value, "http", "http")?)?,
-            kind @ ("namespaces" | "objects" | "settings") => {
+            "http" => check_keys("http", table(value, "http", "http")?)?,
+            "internal" => {
+                let message = "`internal` belongs under a [functions.NAME] table";
+                return Err((key.span().start, message.to_owned()));
+            }
+            kind @ ("functions" | "namespaces" | "objects" | "settings") => {
                 for (name, entry) in table(value, kind, &format!("{kind}.NAME"))? {
+                    if name.get_ref() == "atomic" && entry.get_ref().is_bool() {
+                        return Err(misplaced(name));
+                    }
                     let name = name.get_ref();
-                    check_keys(table(entry, name, &format!("{kind}.{name}"))?)?;
+                    check_keys(kind, table(entry, name, &format!("{kind}.{name}"))?)?;
                 }
             }
             _ => {}
@@ -54,14 +61,14 @@ fn table<'a, 'i>(
 }
 
 /// A line that is added at the end of a file lands in its last table.
-fn check_keys(table: &DeTable<'_>) -> Result<(), Mistake> {
-    match table.keys().find(|key| TOP_KEYS.contains(&key.get_ref().as_ref())) {
-        Some(key) => {
-            let message = format!("`{}` belongs above the first [table]", key.get_ref());
-            Err((key.span().start, message))
-        }
-        None => Ok(()),
-    }
+fn check_keys(kind: &str, table: &DeTable<'_>) -> Result<(), Mistake> {
+    let is_misplaced = |key| TOP_KEYS.contains(&key) && (kind, key) != ("functions", "atomic");
+    let found = table.keys().find(|key| is_misplaced(key.get_ref().as_ref()));
+    found.map_or(Ok(()), |key| Err(misplaced(key)))
+}
+
+fn misplaced(key: &Spanned<DeString<'_>>) -> Mistake {
+    (key.span().start, format!("`{}` belongs above the first [table]", key.get_ref()))
 }
 
 /// Schemas and defaults become JSON, where a date would turn into an object and `nan` into null.

@@ -11,7 +11,13 @@ version = "1.2.0-rc.1"
 description = "Café"
 capabilities = ["alga.storage", "settings.write", "objects", "http"]
 warm = true
+atomic = true
 max_keys = 10
+
+[functions."sync now"]
+description = "Calls out"
+atomic = false
+internal = true
 
 [namespaces.scores]
 schema = { type = "object", required = ["a"], properties = { a = { "$ref" = '#/$defs/a' } }, "$defs" = { a = { pattern = "^a+$" } } }
@@ -33,6 +39,8 @@ fn a_manifest_reads_the_same_however_it_was_saved() {
     let clean = Manifest::parse(FULL).unwrap();
     assert_eq!(clean.full_name(), "vuln.datasource.github");
     assert!(clean.capabilities.contains(&Capability::Storage));
+    assert!(!clean.is_atomic("sync now") && clean.is_internal("sync now"));
+    assert!(clean.is_atomic("undeclared") && !clean.is_internal("undeclared"));
     assert_eq!(Manifest::from_json(clean.to_json().as_bytes()).unwrap(), clean);
 
     let windows = format!("\u{feff}{}", FULL.replace('\n', "\r\n"));
@@ -50,6 +58,7 @@ fn a_manifest_reads_the_same_however_it_was_saved() {
 #[test]
 fn a_fault_is_named_with_its_file_and_line() {
     let namespaces: String = (0..33).map(|n| format!("[namespaces.n{n}]\n")).collect();
+    let long_function = format!("[functions.{}]", "f".repeat(257));
     for (rest, words) in [
         (
             "capabilites = []",
@@ -94,6 +103,15 @@ fn a_fault_is_named_with_its_file_and_line() {
             "[namespaces.a]\nschema.type = 'text'",
             "line 4: the schema of `a`: not a usable JSON Schema",
         ),
+        ("[namespaces.a]\natomic = true", "line 4: `atomic` belongs above the first [table]"),
+        ("[functions.f]\nwarm = true", "line 4: `warm` belongs above the first [table]"),
+        ("internal = true", "line 3: `internal` belongs under a [functions.NAME] table"),
+        ("functions = ['f']", "line 3: `functions` must be a table: write `[functions.NAME]`"),
+        ("[functions]\natomic = true", "line 4: `atomic` belongs above the first [table]"),
+        ("[functions.f]\natomc = true", "line 4: unknown field `atomc`; did you mean `atomic`?"),
+        ("[functions.'']", "line 3: `` is not a valid function name"),
+        ("\n[functions.\"a\\tb\"]", "line 4: `a\\tb` is not a valid function name"),
+        (&long_function, "use 1 to 256 bytes"),
         ("'\u{202e}' = 1", "`\\u{202e}`"),
     ] {
         assert_says(Manifest::parse(format!("{HEAD}{rest}")), words);
