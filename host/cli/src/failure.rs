@@ -142,6 +142,7 @@ fn call_hint(error: &CallError) -> Option<&'static str> {
         Case::Limit(Limit::TenantMemory(_) | Limit::RunnerMemory(_)) => {
             Some("--memory-budget sets the budget, of which a tenant may take half")
         }
+        Case::IdempotencyKeyReused => Some("give each new call a key of its own"),
         Case::Store(error) => storage_hint(error),
         // No option sets the other limits.
         Case::Limit(_)
@@ -150,6 +151,7 @@ fn call_hint(error: &CallError) -> Option<&'static str> {
         | Case::Unloadable(_)
         | Case::NoComponent
         | Case::NoExport(_)
+        | Case::NoFunction(_)
         | Case::TenantBusy
         | Case::RunnerBusy
         | Case::TenantMemoryBusy
@@ -218,7 +220,8 @@ mod tests {
     fn every_error_of_the_catalog_or_of_a_call_fails_with_its_hint() {
         assert_fail(AdminError::samples(), &["", "", "", "", "--deadline"]);
         let limits = ["--call-timeout", "--memory-limit", "--memory-budget", "--memory-budget"];
-        let hints = [&["", ""][..], &limits, &[""; 13], &["--deadline"]];
+        let hints =
+            [&["", ""][..], &limits, &[""; 16], &["key of its own"], &[""; 4], &["--deadline"]];
         assert_fail(CallError::samples(), &hints.concat());
     }
 

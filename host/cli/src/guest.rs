@@ -12,10 +12,13 @@ use clap::{Args, ValueHint};
 use console::style;
 use cubbyhole_rules::{Manifest, json, text::printable};
 use cubbyhole_runtime::{
-    CallOptions, Inspection, Level, Runtime, RuntimeOptions, Source, limits::INPUT_BYTES,
+    CallOptions, IdempotencyStatus, Inspection, Level, Runtime, RuntimeOptions, Source,
+    limits::INPUT_BYTES,
 };
 use cubbyhole_server::views::Encoded;
 use cubbyhole_store::Scope;
+use serde::Serialize;
+use serde_json::value::RawValue;
 
 use crate::{context::Context, input, output, units};
 
@@ -167,21 +170,64 @@ pub fn show_line(source: Source, line: &str) {
     output::labelled(label, printable(line));
 }
 
-/// Calls a handler and prints its answer.
+/// Calls a handler as the operator, and prints its answer.
 pub async fn call(
     context: &Context,
     runtime: &Runtime,
     scope: &Scope,
     function: &str,
     input: &[u8],
+    idempotency_key: Option<String>,
 ) -> Result<()> {
-    let answer = runtime.call(scope, function, input, to_terminal()).await?;
-    match (json::parse(&answer), str::from_utf8(&answer)) {
-        (Some(json), _) if context.global.json => output::json(&json),
-        (Some(json), _) => output::value(format!("{json}\n").as_bytes()),
-        _ if !context.global.json => output::value(&answer),
-        (None, Ok("")) => output::json(&()),
-        (None, Ok(text)) => output::json(&text),
-        (None, Err(_)) => output::json(&Encoded::new(&answer)),
+    let mut options = to_terminal();
+    options.idempotency_key = idempotency_key;
+    options.allow_internal = true;
+    let answer = runtime.call_with_status(scope, function, input, options).await?;
+    match answer.idempotency {
+        Some(IdempotencyStatus::Replayed) => {
+            output::note("This is the stored answer of an earlier call with the same key.");
+        }
+        Some(IdempotencyStatus::Ignored) => {
+            output::warn("the function is not atomic, so the idempotency key was ignored");
+        }
+        _ => {}
     }
+    match (JsonOutput::new(&answer.output), answer.idempotency) {
+        (JsonOutput::Json(json), _) if !context.global.json => {
+            output::value(format!("{json}\n").as_bytes())
+        }
+        _ if !context.global.json => output::value(&answer.output),
+        (output, Some(status)) => {
+            output::json(&KeyedOutput { output, idempotency_status: status.name() })
+        }
+        (output, None) => output::json(&output),
+    }
+}
+
+/// A function's output as `--json` prints it.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum JsonOutput<'a> {
+    Json(&'a RawValue),
+    Empty,
+    Text(&'a str),
+    Bytes(Encoded),
+}
+
+impl<'a> JsonOutput<'a> {
+    fn new(output: &'a [u8]) -> Self {
+        match (json::parse(output), str::from_utf8(output)) {
+            (Some(json), _) => Self::Json(json),
+            (None, Ok("")) => Self::Empty,
+            (None, Ok(text)) => Self::Text(text),
+            (None, Err(_)) => Self::Bytes(Encoded::new(output)),
+        }
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct KeyedOutput<'a> {
+    output: JsonOutput<'a>,
+    idempotency_status: &'static str,
 }

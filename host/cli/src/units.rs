@@ -48,6 +48,10 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
     size.ok_or_else(|| "the size must be above zero, and fit in memory".to_owned())
 }
 
+pub fn parse_memory_or_zero(text: &str) -> Result<usize, String> {
+    usize::try_from(parse_size(text)?).map_err(|_| "the size must fit in memory".to_owned())
+}
+
 pub fn parse_time_or_zero(text: &str) -> Result<Duration, String> {
     let time = scaled(text, &TIME_UNITS, "s").map(Duration::from_millis);
     time.filter(|time| *time <= LONGEST).ok_or_else(|| {

@@ -1,4 +1,4 @@
-//! The runner's one memory budget, from which instances, compilations and compiled code all draw.
+//! The runner's one memory budget, from which guests, their code and the row cache all draw.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -9,7 +9,10 @@ use std::{
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-use crate::{Busy, Limit};
+use crate::{Busy, Limit, limits::KIB};
+
+/// What a [`Holding`] may lack a reservation for, so that small calls need not touch the budget.
+const UNRESERVED_BYTES: usize = 64 * KIB;
 
 pub(crate) struct Budget {
     pub(crate) total: usize,
@@ -42,6 +45,12 @@ pub(crate) struct Reservation {
     budget: Arc<Budget>,
     tenant: Option<Uuid>,
     bytes: usize,
+}
+
+/// Bytes that an atomic call holds outside its instance, counted for its tenant as they come.
+pub(crate) struct Holding {
+    reservation: Reservation,
+    unreserved: usize,
 }
 
 impl Budget {
@@ -79,6 +88,11 @@ impl Budget {
         Ok(Reservation { budget: self.clone(), tenant, bytes })
     }
 
+    /// A reservation of no bytes, for the runner as a whole.
+    pub(crate) fn empty_reservation(self: &Arc<Self>) -> Reservation {
+        Reservation { budget: self.clone(), tenant: None, bytes: 0 }
+    }
+
     fn count(&self, tenant: Option<Uuid>, bytes: usize) -> Result<(), Shortage> {
         let mut used = self.used.lock();
         let held = tenant.map(|tenant| used.by_tenant.get(&tenant).copied().unwrap_or(0));
@@ -106,6 +120,13 @@ impl Reservation {
         self.bytes += mem::take(&mut other.bytes);
     }
 
+    /// Grows to this size, unless that would need an eviction.
+    pub(crate) fn grow_if_free(&mut self, bytes: usize) {
+        if bytes > self.bytes && self.budget.count(self.tenant, bytes - self.bytes).is_ok() {
+            self.bytes = bytes;
+        }
+    }
+
     pub(crate) fn shrink_to(&mut self, bytes: usize) {
         let freed = self.bytes.saturating_sub(bytes);
         if freed == 0 {
@@ -126,6 +147,24 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.shrink_to(0);
+    }
+}
+
+impl Holding {
+    pub(crate) fn new(budget: Arc<Budget>, tenant: Uuid) -> Self {
+        Self { reservation: Reservation { budget, tenant: Some(tenant), bytes: 0 }, unreserved: 0 }
+    }
+
+    pub(crate) fn grow(&mut self, bytes: usize) -> Result<(), Shortage> {
+        let Self { reservation, unreserved } = self;
+        if *unreserved + bytes <= UNRESERVED_BYTES {
+            *unreserved += bytes;
+            return Ok(());
+        }
+        let more = reservation.budget.reserve(reservation.tenant, *unreserved + bytes)?;
+        reservation.merge(more);
+        *unreserved = 0;
+        Ok(())
     }
 }
 

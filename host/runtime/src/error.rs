@@ -1,6 +1,11 @@
 use std::time::Duration;
 
-use cubbyhole_rules::{Error, ErrorCase, text::printable};
+use cubbyhole_rules::{
+    Error, ErrorCase,
+    engine::CallLimit,
+    limits,
+    text::{printable, quoted},
+};
 
 use crate::{Export, text::Size};
 
@@ -9,7 +14,10 @@ use crate::{Export, text::Size};
 #[error("{0}")]
 pub struct SetupError(pub(crate) String);
 
-/// Why a call gave no answer. Writes that were acknowledged before it failed stay.
+/// Why a call gave no answer.
+///
+/// An atomic call that fails has written nothing, unless the error is [`Error::OutcomeUnknown`].
+/// Of any other call, the writes that were acknowledged before it failed stay.
 ///
 /// It displays as one line that is safe for a terminal or a log.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -33,7 +41,15 @@ pub enum CallError {
     /// The component does not take this kind of call.
     #[error("the extension's component does not export {}", .0.interface())]
     NoExport(Export),
-    /// No instance slot is free, or no memory for an instance. Nothing ran, so it is safe to retry.
+    /// The function is `internal`, and the call did not
+    /// [allow that](crate::CallOptions::allow_internal).
+    #[error("the extension has no function {}", quoted(.0))]
+    NoFunction(String),
+    /// An earlier call had the same idempotency key, and another function or input.
+    #[error("the idempotency key was already used with another function or input")]
+    IdempotencyKeyReused,
+    /// No instance slot is free, or no memory for an instance. Nothing was written, so it is safe
+    /// to retry.
     #[error("{0}")]
     Busy(Busy),
     /// The install or an argument was refused, or the host failed.
@@ -57,9 +73,17 @@ impl CallError {
             Self::Limit(Limit::Headers(_)) => "header-limit",
             Self::Limit(Limit::Output(_)) => "output-limit",
             Self::Limit(Limit::Log(_)) => "log-limit",
+            Self::Limit(Limit::RowsRead(_)) => "rows-read-limit",
+            Self::Limit(Limit::BytesRead(_)) => "bytes-read-limit",
+            Self::Limit(Limit::KeysWritten(_)) => "keys-written-limit",
+            Self::Limit(Limit::BytesWritten(_)) => "bytes-written-limit",
+            Self::Limit(Limit::StoredAnswer(_)) => "stored-answer-limit",
+            Self::Limit(Limit::Response(_)) => "response-limit",
             Self::Unloadable(_) => "unloadable",
             Self::NoComponent => "no-component",
             Self::NoExport(_) => "no-export",
+            Self::NoFunction(_) => "no-function",
+            Self::IdempotencyKeyReused => "idempotency-key-reused",
             Self::Busy(Busy::Tenant) => "tenant-busy",
             Self::Busy(Busy::Runner) => "runner-busy",
             Self::Busy(Busy::TenantMemory) => "tenant-memory-busy",
@@ -73,7 +97,10 @@ impl CallError {
         match self {
             Self::Failed(_) | Self::Trap(_) | Self::Unloadable(_) => Fault::Extension,
             Self::Limit(limit) => limit.fault(),
-            Self::NoComponent | Self::NoExport(_) => Fault::Caller,
+            Self::NoComponent
+            | Self::NoExport(_)
+            | Self::NoFunction(_)
+            | Self::IdempotencyKeyReused => Fault::Caller,
             Self::Busy(Busy::Tenant | Busy::TenantMemory) => Fault::Caller,
             Self::Busy(Busy::Runner | Busy::RunnerMemory) => Fault::Host,
             Self::Store(error) => match error.case() {
@@ -153,9 +180,36 @@ pub enum Limit {
     /// Bytes logged and printed.
     #[error("its log limit of {} a call", Size(*.0))]
     Log(usize),
+    /// Rows that an atomic call reads.
+    #[error("{}", CallLimit::RowsRead)]
+    RowsRead(usize),
+    /// Bytes that an atomic call reads.
+    #[error("{}", CallLimit::BytesRead)]
+    BytesRead(usize),
+    /// Keys that an atomic call writes or deletes.
+    #[error("{}", CallLimit::KeysWritten)]
+    KeysWritten(usize),
+    /// Bytes that an atomic call writes.
+    #[error("{}", CallLimit::BytesWritten)]
+    BytesWritten(usize),
+    /// Bytes of output from an atomic call that has an idempotency key.
+    #[error("the limit of {} on an answer that is stored under an idempotency key", Size(*.0))]
+    StoredAnswer(usize),
+    /// Bytes in the body of the response to an atomic HTTP request.
+    #[error("the limit of {} on the response to an atomic request", Size(*.0))]
+    Response(usize),
 }
 
 impl Limit {
+    pub(crate) fn of_call(limit: CallLimit) -> Self {
+        match limit {
+            CallLimit::RowsRead => Self::RowsRead(limits::CALL_ROWS_READ),
+            CallLimit::BytesRead => Self::BytesRead(limits::CALL_BYTES_READ),
+            CallLimit::KeysWritten => Self::KeysWritten(limits::CALL_KEYS_WRITTEN),
+            CallLimit::BytesWritten => Self::BytesWritten(limits::CALL_BYTES_WRITTEN),
+        }
+    }
+
     fn fault(self) -> Fault {
         match self {
             Self::RunnerMemory(_) => Fault::Host,
@@ -167,7 +221,13 @@ impl Limit {
             | Self::Arguments(_)
             | Self::Headers(_)
             | Self::Output(_)
-            | Self::Log(_) => Fault::Extension,
+            | Self::Log(_)
+            | Self::RowsRead(_)
+            | Self::BytesRead(_)
+            | Self::KeysWritten(_)
+            | Self::BytesWritten(_)
+            | Self::StoredAnswer(_)
+            | Self::Response(_) => Fault::Extension,
         }
     }
 
@@ -182,7 +242,13 @@ impl Limit {
             | Self::Arguments(_)
             | Self::Headers(_)
             | Self::Output(_)
-            | Self::Log(_) => "went past",
+            | Self::Log(_)
+            | Self::RowsRead(_)
+            | Self::BytesRead(_)
+            | Self::KeysWritten(_)
+            | Self::BytesWritten(_)
+            | Self::StoredAnswer(_)
+            | Self::Response(_) => "went past",
         }
     }
 }
@@ -221,13 +287,14 @@ mod tests {
         };
         assert_eq!(
             codes(Fault::Caller),
-            "no-component no-export tenant-busy tenant-memory-busy invalid too-large \
-             quota-exceeded rate-limited unauthorized"
+            "no-component no-export no-function idempotency-key-reused tenant-busy \
+             tenant-memory-busy invalid too-large quota-exceeded rate-limited unauthorized"
         );
         assert_eq!(
             codes(Fault::Extension),
             "failed trap time-limit memory-limit tenant-memory-limit stack-limit handle-limit \
-             argument-limit header-limit output-limit log-limit unloadable"
+             argument-limit header-limit output-limit log-limit rows-read-limit bytes-read-limit \
+             keys-written-limit bytes-written-limit stored-answer-limit response-limit unloadable"
         );
         assert_eq!(
             codes(Fault::Host),

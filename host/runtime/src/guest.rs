@@ -12,6 +12,7 @@ use wasmtime_wasi_http::{
 use crate::{
     CallOptions, Source,
     buckets::Buckets,
+    held_lines::HeldLines,
     limits,
     log::LogRate,
     memory::{GuestMemory, Meter},
@@ -51,6 +52,8 @@ pub(crate) struct Call {
     pub(crate) scope: Scope,
     pub(crate) deadline: Instant,
     pub(crate) options: CallOptions,
+    /// Takes the guest's lines, if this is a run of an atomic call.
+    pub(crate) held_lines: Option<HeldLines>,
 }
 
 /// The part of a [`Guest`] that `wasi:http` borrows beside the resource table.
@@ -68,14 +71,16 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn output(&mut self) -> &Output {
         self.output.get_or_insert_with(|| {
-            let log_rate = self.services.log_rate.clone();
-            Output::new(self.call.scope.binding(), log_rate, self.call.options.clone())
+            let output = Output::new(self.call.scope.binding(), self.services.log_rate.clone());
+            output.begin_call(self.call.options.clone(), self.call.held_lines.clone());
+            output
         })
     }
 }
 
 impl Guest {
-    /// The install that this instance is bound to.
+    /// The install that this instance is bound to. In an atomic call, what is read and written
+    /// through it is part of the call's transaction.
     pub fn scope(&self) -> &Scope {
         &self.context.call.scope
     }
@@ -108,7 +113,7 @@ impl Guest {
     pub(crate) fn begin_call(&mut self, call: Call) {
         assert_eq!(call.scope.install_id(), self.scope().install_id());
         if let Some(output) = &self.context.output {
-            output.begin_call(call.options.clone());
+            output.begin_call(call.options.clone(), call.held_lines.clone());
         }
         self.context.call = call;
     }
@@ -116,6 +121,7 @@ impl Guest {
     /// Delivers unfinished lines, and lets go of the caller's sink.
     pub(crate) fn end_call(&mut self) {
         self.context.call.options = CallOptions::default();
+        self.context.call.held_lines = None;
         if let Some(output) = &self.context.output {
             output.end_call();
         }
@@ -127,7 +133,8 @@ impl Guest {
 
     /// Whether the instance may be kept warm. One that leaks memory or handles is replaced before
     /// the leak can fail a call. So is one that left an HTTP message unfinished, since the
-    /// message's reader waits until the instance is dropped.
+    /// message's reader waits until the instance is dropped, and since an atomic call could go on
+    /// sending it.
     pub(crate) fn is_fit_for_reuse(&mut self) -> bool {
         self.messages.count_leftovers(&mut self.table).is_ok()
             && !self.memory.is_nearly_spent()

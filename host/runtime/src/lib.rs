@@ -17,6 +17,7 @@
 //! # Ok(()) }
 //! ```
 
+mod answer;
 mod buckets;
 mod budget;
 mod call_kind;
@@ -28,6 +29,7 @@ mod error_case;
 mod exports;
 mod failure;
 mod guest;
+mod held_lines;
 mod imports;
 mod instance;
 mod lease;
@@ -39,6 +41,7 @@ mod messages;
 mod options;
 mod outbound;
 mod output;
+mod row_cache;
 mod runtime;
 mod scheduler;
 mod sink;
@@ -48,6 +51,7 @@ mod streams;
 mod text;
 mod ticker;
 
+pub use answer::{Answer, IdempotencyStatus};
 pub use call_kind::{Export, Exports};
 pub use code::{Inspection, MANIFEST_SECTION};
 pub use error::{Busy, CallError, Fault, Limit, SetupError, Trap};

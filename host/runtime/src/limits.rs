@@ -8,8 +8,10 @@ pub(crate) const MIB: usize = 1024 * KIB;
 pub const INPUT_BYTES: usize = 4 * MIB;
 /// Bytes in a call's output, and on a command's standard output.
 pub const OUTPUT_BYTES: usize = 4 * MIB;
+/// Bytes in the body of an atomic HTTP request, and in that of its response.
+pub const ATOMIC_BODY_BYTES: usize = 4 * MIB;
 /// Bytes in a function's name.
-pub const FUNCTION_BYTES: usize = 256;
+pub const FUNCTION_BYTES: usize = cubbyhole_rules::limits::FUNCTION_NAME_BYTES;
 /// Bytes that the host copies out of a guest for one imported function.
 pub const ARGUMENT_BYTES: usize = 8 * MIB;
 /// Bytes of stack.

@@ -30,6 +30,8 @@ impl Log<'_> {
             CallError::Failed(_) | CallError::Limit(_) | CallError::Unloadable(_) => &[],
             CallError::NoComponent
             | CallError::NoExport(_)
+            | CallError::NoFunction(_)
+            | CallError::IdempotencyKeyReused
             | CallError::Busy(_)
             | CallError::Store(_) => return,
         };

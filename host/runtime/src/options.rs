@@ -1,7 +1,8 @@
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
 use crate::{
-    CallError, Export, SetupError, Sink, budget::Budget, limits::MIB, machine, text::Size,
+    CallError, Export, IdempotencyStatus, SetupError, Sink, budget::Budget, limits::MIB, machine,
+    text::Size,
 };
 
 const MOST_INSTANCES: u32 = 10_000;
@@ -14,8 +15,8 @@ const LONGEST_CALL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 pub struct RuntimeOptions {
     /// Bytes in all the memories, tables and HTTP messages of an instance together: 128 MiB.
     pub memory_bytes: usize,
-    /// Bytes for all instances, compilations and compiled code together. Without it, three
-    /// quarters of what the process's cgroup or the machine has.
+    /// Bytes for all instances, compilations, compiled code and cached rows together. Without it,
+    /// three quarters of what the process's cgroup or the machine has.
     pub memory_budget: Option<usize>,
     /// How long a call may compute, sleep and wait, not counting compilation: 10 s.
     pub call_time: Duration,
@@ -29,6 +30,9 @@ pub struct RuntimeOptions {
     pub warm_idle: Duration,
     /// Bytes of compiled code to keep in memory, beside what is in use: 1 GiB.
     pub compiled_bytes: usize,
+    /// Bytes of rows to cache for atomic calls: 64 MiB, and never over an eighth of the memory
+    /// budget. Zero caches none.
+    pub row_cache_bytes: usize,
     /// A folder for compiled code. It holds native code, so only this user may write to it.
     pub cache_dir: Option<PathBuf>,
     /// A file of certificates, as PEM or DER, that outbound HTTPS trusts beside Mozilla's.
@@ -51,6 +55,7 @@ impl Default for RuntimeOptions {
             tenant_instances: None,
             warm_idle: Duration::from_secs(60),
             compiled_bytes: 1024 * MIB,
+            row_cache_bytes: 64 * MIB,
             cache_dir: None,
             outbound_ca: None,
             compile_in_background: true,
@@ -108,6 +113,7 @@ impl fmt::Debug for RuntimeOptions {
             .field("tenant_instances", &self.tenant_instances)
             .field("warm_idle", &self.warm_idle)
             .field("compiled_bytes", &self.compiled_bytes)
+            .field("row_cache_bytes", &self.row_cache_bytes)
             .field("cache_dir", &self.cache_dir)
             .field("outbound_ca", &self.outbound_ca)
             .finish_non_exhaustive()
@@ -119,6 +125,11 @@ pub trait Observer: Send + Sync {
     /// A call ended or was refused. One that its caller cancelled is not reported.
     fn call(&self, export: Export, took: Duration, error: Option<&CallError>) {
         let _ = (export, took, error);
+    }
+
+    /// A call that had an idempotency key was answered.
+    fn idempotency(&self, status: IdempotencyStatus) {
+        let _ = status;
     }
 
     /// A component was compiled, or read from the disk cache.
@@ -135,6 +146,12 @@ pub struct CallOptions {
     pub request_id: Option<Arc<str>>,
     /// Takes the guest's lines. Without it they go to `tracing`, under the target `guest`.
     pub sink: Option<Arc<dyn Sink>>,
+    /// Makes a call of an atomic function safe to repeat: for 24 hours, a call with the same key
+    /// gets the first successful answer and writes nothing. It has 1 to 255 characters. Any other
+    /// kind of call ignores it.
+    pub idempotency_key: Option<String>,
+    /// Lets the call reach a function that the manifest marks `internal`. Set it for the operator.
+    pub allow_internal: bool,
     /// Logs a failed call even if there is a sink. By default, a caller with a sink reports it.
     #[doc(hidden)]
     pub always_log_failure: bool,
@@ -144,6 +161,8 @@ impl fmt::Debug for CallOptions {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_struct("CallOptions")
             .field("request_id", &self.request_id)
+            .field("idempotency_key", &self.idempotency_key)
+            .field("allow_internal", &self.allow_internal)
             .finish_non_exhaustive()
     }
 }

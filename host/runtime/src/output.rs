@@ -6,7 +6,8 @@ use cubbyhole_store::Binding;
 use parking_lot::Mutex;
 
 use crate::{
-    CallOptions, Level, Limit, Source, limits, log::LogRate, stderr_tail::StderrTail, text::cut,
+    CallOptions, Level, Limit, Source, held_lines::HeldLines, limits, log::LogRate,
+    stderr_tail::StderrTail, text::cut,
 };
 
 /// Receives an instance's log lines, standard output and standard error.
@@ -22,6 +23,7 @@ struct State {
 #[derive(Default)]
 struct CallState {
     options: CallOptions,
+    held_lines: Option<HeldLines>,
     logged: usize,
     /// Bytes of standard output so far, if this is a command. A command's standard output is its
     /// answer, so it counts toward the limit on output instead of the limit on the log.
@@ -32,13 +34,12 @@ struct CallState {
 }
 
 impl Output {
-    pub(crate) fn new(binding: Arc<Binding>, log_rate: Arc<LogRate>, options: CallOptions) -> Self {
-        let call = CallState { options, ..CallState::default() };
-        Self(Arc::new(Mutex::new(State { binding, log_rate, call })))
+    pub(crate) fn new(binding: Arc<Binding>, log_rate: Arc<LogRate>) -> Self {
+        Self(Arc::new(Mutex::new(State { binding, log_rate, call: CallState::default() })))
     }
 
-    pub(crate) fn begin_call(&self, options: CallOptions) {
-        self.0.lock().call = CallState { options, ..CallState::default() };
+    pub(crate) fn begin_call(&self, options: CallOptions, held_lines: Option<HeldLines>) {
+        self.0.lock().call = CallState { options, held_lines, ..CallState::default() };
     }
 
     pub(crate) fn end_call(&self) {
@@ -103,7 +104,10 @@ impl CallState {
 
     fn charge_log(&mut self, bytes: usize) -> Result<(), Limit> {
         self.logged += bytes;
-        if self.logged > limits::LOG_BYTES { Err(Limit::Log(limits::LOG_BYTES)) } else { Ok(()) }
+        if self.logged > limits::LOG_BYTES {
+            return Err(Limit::Log(limits::LOG_BYTES));
+        }
+        self.held_lines.as_ref().map_or(Ok(()), |held| held.reserve(bytes))
     }
 
     fn charge_answer(&mut self, bytes: usize) -> Result<(), Limit> {
@@ -137,7 +141,9 @@ impl State {
     }
 
     fn deliver(&self, source: Source, line: &str) {
-        if let Some(sink) = &self.call.options.sink {
+        if let Some(held) = &self.call.held_lines {
+            return held.push(source, line);
+        } else if let Some(sink) = &self.call.options.sink {
             return sink.line(source, line);
         }
         let request_id = self.call.options.request_id.as_deref();

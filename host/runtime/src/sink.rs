@@ -3,6 +3,8 @@
 use std::fmt;
 
 /// Takes the lines of a call, as they come. It is called in line, so it must be quick.
+///
+/// Of an atomic call it gets only the lines of the last run, when the call ends.
 pub trait Sink: Send + Sync {
     /// The text is the guest's own, so escape it before it reaches a terminal or a page.
     fn line(&self, source: Source, text: &str);

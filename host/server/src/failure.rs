@@ -201,7 +201,8 @@ impl From<CallError> for Failure {
             Case::Store(error) => return error.clone().into(),
             Case::Failed(message) => return Self::new(Code::ExtensionError, message),
             Case::Trap(_) | Case::Limit(_) | Case::Unloadable(_) => Code::ExtensionFailed,
-            Case::NoComponent | Case::NoExport(_) => Code::NotFound,
+            Case::NoComponent | Case::NoExport(_) | Case::NoFunction(_) => Code::NotFound,
+            Case::IdempotencyKeyReused => Code::Conflict,
             Case::TenantBusy | Case::TenantMemoryBusy => Code::RateLimited,
             Case::RunnerBusy | Case::RunnerMemoryBusy => Code::Unavailable,
         };
@@ -275,9 +276,10 @@ mod tests {
     async fn every_failed_call_has_its_answer() {
         let expected = [
             &["422 EXTENSION_ERROR"][..],
-            // A trap, each of ten limits, and a component that cannot be loaded.
-            &["502 EXTENSION_FAILED cause"; 12],
-            &["404 NOT_FOUND cause"; 2],
+            // A trap, each of sixteen limits, and a component that cannot be loaded.
+            &["502 EXTENSION_FAILED cause"; 18],
+            &["404 NOT_FOUND cause"; 3],
+            &["409 CONFLICT cause"],
             // The tenant's and the runner's slots, and then their memory.
             &["429 RATE_LIMITED cause 1", "503 UNAVAILABLE cause 1"].repeat(2),
             &["503 UNAVAILABLE 1"],

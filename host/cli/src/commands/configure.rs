@@ -110,6 +110,16 @@ pub async fn show(context: &Context, headline: &str, install: &Install) -> Resul
         let private = if config.allow_private_network { "allowed" } else { "refused" };
         table.field("private network", private);
     }
+    if manifest.atomic {
+        table.field("calls", "atomic");
+    }
+    for (name, function) in &manifest.functions {
+        let atomic = if manifest.is_atomic(name) { "atomic" } else { "not atomic" };
+        let internal = if function.internal { ", internal" } else { "" };
+        let purpose = function.description.as_ref().map(|text| format!(": {text}"));
+        let facts = format!("{atomic}{internal}{}", purpose.unwrap_or_default());
+        table.field(&format!("function {name}"), facts);
+    }
     table.field("namespaces", listed(manifest.namespace_names()));
     if !manifest.objects.is_empty() {
         table.field("object types", listed(manifest.objects.keys()));

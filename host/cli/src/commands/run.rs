@@ -192,7 +192,7 @@ impl Session<'_> {
         let scope = self.context.guest_scope(&install).await?;
         match action {
             Action::Call { function, input } => {
-                guest::call(self.context, &self.runtime, &scope, &function, &input).await
+                guest::call(self.context, &self.runtime, &scope, &function, &input, None).await
             }
             Action::Listen => self.listen(install, scope).await,
             Action::Command => self.command(&scope).await,

@@ -19,7 +19,10 @@ use crate::{
     guest::GuestLimits,
     output::PipeClosed,
     signals,
-    units::{parse_address, parse_memory, parse_size, parse_time, parse_time_or_zero},
+    units::{
+        parse_address, parse_memory, parse_memory_or_zero, parse_size, parse_time,
+        parse_time_or_zero,
+    },
 };
 
 #[derive(Args)]
@@ -187,6 +190,11 @@ struct Instances {
     #[arg(long, value_name = "SIZE", env = "CUBBYHOLE_COMPILED_LIMIT", hide_short_help = true)]
     #[arg(value_parser = parse_memory)]
     compiled_limit: Option<usize>,
+
+    /// Rows cached for atomic calls, up to 1/8 of the memory budget; 0 is none [default: 64MiB]
+    #[arg(long, value_name = "SIZE", env = "CUBBYHOLE_ROW_CACHE", hide_short_help = true)]
+    #[arg(value_parser = parse_memory_or_zero)]
+    row_cache: Option<usize>,
 }
 
 impl Serve {
@@ -215,6 +223,7 @@ impl Serve {
         guests.tenant_instances = self.instances.tenant_instances.map(u32::from);
         guests.warm_idle = self.instances.warm_idle.unwrap_or(guests.warm_idle);
         guests.compiled_bytes = self.instances.compiled_limit.unwrap_or(guests.compiled_bytes);
+        guests.row_cache_bytes = self.instances.row_cache.unwrap_or(guests.row_cache_bytes);
         guests.observer = Some(metrics.clone());
         let runtime = Runtime::new(store.clone(), guests)?;
 

@@ -132,7 +132,9 @@ impl CodeCache {
             | CallError::Trap(_)
             | CallError::Limit(_)
             | CallError::NoComponent
-            | CallError::NoExport(_) => internal(error).into(),
+            | CallError::NoExport(_)
+            | CallError::NoFunction(_)
+            | CallError::IdempotencyKeyReused => internal(error).into(),
         })?;
         let capabilities = compiled.capabilities.clone();
         Ok(Inspection { exports: compiled.entry_points.exports(), capabilities, manifest })
@@ -265,7 +267,9 @@ impl State {
             | CallError::Trap(_)
             | CallError::Limit(_)
             | CallError::NoComponent
-            | CallError::NoExport(_) => return,
+            | CallError::NoExport(_)
+            | CallError::NoFunction(_)
+            | CallError::IdempotencyKeyReused => return,
         };
         if self.refused.len() == REFUSALS {
             self.refused.clear();

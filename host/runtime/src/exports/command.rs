@@ -13,6 +13,7 @@ impl Runtime {
     /// Runs the install's component as a command, and returns its exit status.
     ///
     /// Its arguments are the install's name and then `args`. What it prints goes to the sink.
+    /// A command is never atomic.
     pub async fn run_command(
         &self,
         scope: &Scope,
@@ -21,12 +22,15 @@ impl Runtime {
         options: CallOptions,
     ) -> Result<u8, CallError> {
         Error::check_size("command line", args.iter().map(String::len).sum(), limits::INPUT_BYTES)?;
-        self.run(scope, Export::Command, options, |mut lease| {
+        let call = self.admit(scope, Export::Command, &options).await?;
+        let run = self.run_plain(scope, &call, options, |mut lease| {
             let guest = lease.instance.store.data_mut();
             guest.set_command_line(&scope.binding().install.name, args, stdin);
             Box::pin(status(lease))
-        })
-        .await
+        });
+        let outcome = run.await;
+        self.report(&call, Export::Command.name(), outcome.as_ref().err());
+        outcome
     }
 }
 

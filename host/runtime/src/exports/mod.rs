@@ -1,11 +1,7 @@
-//! The methods of [`Runtime`](crate::Runtime) that call a component, a file for each export.
+//! The methods of [`Runtime`](crate::Runtime) that call a component, a module for each export.
 
 mod command;
 mod handler;
 mod http;
-mod proxy_fields;
-mod request;
-mod response;
-mod upload;
 
-pub use response::ResponseBody;
+pub use self::http::ResponseBody;

@@ -1,6 +1,6 @@
 //! `wasi:http/outgoing-handler`: requests to the manifest's hosts, and to nothing else.
 
-use std::time::Instant;
+use std::{future::ready, time::Instant};
 
 use http::{Request, Response};
 use tokio::{sync::Semaphore, time::timeout_at};
@@ -18,6 +18,9 @@ use crate::{
     },
 };
 
+const REFUSED_WHEN_ATOMIC: &str = "a request was not sent: an atomic call may run again, and the \
+    request would be repeated; set `atomic = false` for this function in the manifest";
+
 impl WasiHttpHooks for Context {
     fn send_request(
         &mut self,
@@ -25,6 +28,11 @@ impl WasiHttpHooks for Context {
         options: Option<RequestOptions>,
         _: Finished,
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Finished), Error>> + Send> {
+        if self.call.scope.is_atomic() {
+            // Logged now and not by the request's task, which could outlast the run.
+            let _ = self.output().log(Level::Warn, REFUSED_WHEN_ATOMIC);
+            return Box::new(ready(Err(Error::HttpRequestDenied)));
+        }
         let (scope, deadline) = (self.call.scope.clone(), self.call.deadline);
         let (services, output) = (self.services.clone(), self.output().clone());
         let meter = self.meter.clone();

@@ -1,26 +1,27 @@
-use std::{
-    fmt,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+mod atomic;
+mod call;
+
+use std::{fmt, sync::Arc, time::Duration};
 
 use cubbyhole_rules::{Error, Manifest};
 use cubbyhole_store::{AdminError, Binding, Extension, Scope, Store};
 use wasmtime::component::Linker;
 
+pub(crate) use self::{
+    atomic::{Ran, Run},
+    call::Admitted,
+};
 use crate::{
-    CallError, CallOptions, Export, Exports, Guest, Inspection, RuntimeOptions, SetupError,
+    CallError, Exports, Guest, Inspection, RuntimeOptions, SetupError,
     budget::Budget,
     code::{CodeCache, Compiled, run_blocking},
     engine::{self, Setup},
-    guest::{Call, Services},
+    guest::Services,
     imports,
-    instance::Instance,
-    lease::Lease,
     log::LogRate,
-    memory::GuestMemory,
     outbound::Network,
-    scheduler::{Owner, Scheduler, Work},
+    row_cache::RowCacheBudget,
+    scheduler::Scheduler,
     slots::Slots,
     ticker::Ticker,
 };
@@ -37,6 +38,7 @@ struct Parts {
     budget: Arc<Budget>,
     cache_warning: Option<String>,
     code: Arc<CodeCache>,
+    row_cache: Arc<RowCacheBudget>,
     slots: Arc<Slots>,
     scheduler: Scheduler,
     services: Arc<Services>,
@@ -54,10 +56,12 @@ pub struct Stats {
     pub components: usize,
     /// Their size in bytes.
     pub compiled_bytes: usize,
-    /// Bytes of the memory budget that instances, compilations and compiled code have taken.
+    /// Bytes of the memory budget that guests, their code and the row cache have taken.
     pub memory_bytes: usize,
     /// Bytes in the memory budget.
     pub memory_budget: usize,
+    /// Bytes of rows that are cached for atomic calls.
+    pub row_cache_bytes: usize,
 }
 
 impl Runtime {
@@ -86,7 +90,9 @@ impl Runtime {
         let budget = options.budget(mappable);
         let slots = Slots::new(&options, ticker);
         let code = CodeCache::new(linker, &options, budget.clone());
-        // Warm instances are evicted first, since they cost less to make again than code does.
+        let row_cache = RowCacheBudget::new(store.clone(), &budget, options.row_cache_bytes);
+        // What costs least to get again is evicted first: rows, then warm instances, then code.
+        budget.add_cache(&row_cache);
         budget.add_cache(&slots);
         budget.add_cache(&code);
         Ok(Self(Arc::new(Parts {
@@ -94,6 +100,7 @@ impl Runtime {
             budget,
             cache_warning,
             code,
+            row_cache,
             slots,
             scheduler: Scheduler::new(options.call_time),
             services: Arc::new(Services { log_rate: Arc::new(LogRate::new()), network }),
@@ -128,6 +135,7 @@ impl Runtime {
             compiled_bytes,
             memory_bytes: budget.used(),
             memory_budget: budget.total,
+            row_cache_bytes: self.0.store.row_cache().bytes(),
         }
     }
 
@@ -177,95 +185,6 @@ impl Runtime {
         while self.0.slots.running() > 0 {
             tokio::time::sleep(DRAIN_INTERVAL).await;
         }
-    }
-
-    /// Runs a call of an export that has one function.
-    pub(crate) fn run<T: Send + 'static>(
-        &self,
-        scope: &Scope,
-        export: Export,
-        options: CallOptions,
-        work: impl FnOnce(Lease) -> Work<T>,
-    ) -> impl Future<Output = Result<T, CallError>> {
-        self.run_function(scope, export, export.name(), options, work)
-    }
-
-    /// The path of every call: finds an instance, runs `work` on it, and reports the outcome.
-    pub(crate) async fn run_function<T: Send + 'static>(
-        &self,
-        scope: &Scope,
-        export: Export,
-        function: &str,
-        options: CallOptions,
-        work: impl FnOnce(Lease) -> Work<T>,
-    ) -> Result<T, CallError> {
-        let Parts { slots, scheduler, services, .. } = &*self.0;
-        let observed = self.0.options.observer.as_ref().map(|observer| (observer, Instant::now()));
-        let is_logged = options.sink.is_none() || options.always_log_failure;
-        let for_log = is_logged.then(|| options.request_id.clone());
-        let owner = Owner { tenant: scope.tenant_id(), install: scope.install_id() };
-        let result = match scope.current().await {
-            Ok(binding) => {
-                let result = match self.lease(scope, &binding, export, options).await {
-                    Ok(lease) => scheduler.run(owner, lease.deadline, work(lease)).await,
-                    Err(refusal) => Err(refusal),
-                };
-                // Logged here and not by the caller, since an HTTP guest can fail after it has answered.
-                if let (Err(error), Some(request_id)) = (&result, for_log) {
-                    let log = services.log_rate.of(&binding.install, request_id.as_deref());
-                    log.failure(function, error);
-                }
-                result
-            }
-            Err(error) => {
-                if matches!(error, Error::Unauthorized(_)) {
-                    slots.forget(scope.install_id());
-                }
-                Err(error.into())
-            }
-        };
-        if let Some((observer, began)) = observed {
-            observer.call(export, began.elapsed(), result.as_ref().err());
-        }
-        result
-    }
-
-    async fn lease(
-        &self,
-        scope: &Scope,
-        binding: &Binding,
-        export: Export,
-        options: CallOptions,
-    ) -> Result<Lease, CallError> {
-        let Parts { slots, services, budget, options: limits, .. } = &*self.0;
-        let wants_warm =
-            binding.manifest().warm && export != Export::Command && !limits.warm_idle.is_zero();
-        let call = |deadline| Call { scope: scope.clone(), deadline, options };
-
-        if wants_warm && let Some((mut instance, slot)) = slots.take_warm(binding) {
-            if let Err(missing) = instance.compiled.entry_points.require(export) {
-                slot.keep_warm(instance);
-                return Err(missing);
-            }
-            let deadline = Instant::now() + limits.call_time;
-            instance.store.data_mut().begin_call(call(deadline));
-            return Ok(Lease { instance, slot, deadline, wants_warm });
-        }
-
-        let compiled = self.compiled(binding).await?;
-        compiled.entry_points.require(export)?;
-        let slot = slots.take(scope.tenant_id(), compiled.slots).map_err(CallError::Busy)?;
-        let memory = GuestMemory::reserve(
-            budget,
-            scope.tenant_id(),
-            limits.memory_bytes,
-            compiled.footprint,
-        )
-        .map_err(|shortage| CallError::Busy(shortage.into()))?;
-        let deadline = Instant::now() + limits.call_time;
-        let instance =
-            Instance::new(compiled, services.clone(), memory, binding.generation, call(deadline));
-        Ok(Lease { instance, slot, deadline, wants_warm })
     }
 
     async fn compiled(&self, binding: &Binding) -> Result<Arc<Compiled>, CallError> {

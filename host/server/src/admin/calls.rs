@@ -2,23 +2,25 @@
 
 use std::{sync::Arc, time::Instant};
 
-use axum::extract::{Request, State};
-use cubbyhole_runtime::{CallError, CallErrorCase, Source};
+use axum::{
+    Json,
+    extract::{Request, State},
+    response::IntoResponse,
+};
+use cubbyhole_runtime::{CallError, CallErrorCase, IdempotencyStatus, Source};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    answer::{Answer, ok},
-    target::{InstallPath, Target},
-};
+use super::target::{InstallPath, Target};
 use crate::{
     app::{App, AppState},
     failure::Failure,
     http::{
         body,
         extract::{Path, Query},
+        idempotency::{self, KeyHeader},
         middleware::call_options,
         openapi::Binary,
     },
@@ -52,6 +54,9 @@ struct CallReport {
     output_base64: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<Failure>,
+    /// `stored`, `replayed` or `ignored`, if the call had an `Idempotency-Key` and is `ok`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    idempotency_status: Option<&'static str>,
     logs: Vec<LogLine>,
     milliseconds: f64,
 }
@@ -78,20 +83,27 @@ impl LogLine {
 ///
 /// A call that ran is 200 even if it failed, since its lines then matter most.
 #[utoipa::path(post, path = "/v1/installs/{id}/call/{function}", tag = "installs",
-    params(InstallPath, ("function" = String, Path), CallQuery),
+    params(InstallPath, ("function" = String, Path), CallQuery, KeyHeader),
     request_body(description = "The function's input, as it is.",
         content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
-    responses((status = 200, description = "How it went.", body = CallReport)))]
+    responses(
+        (status = 200, description = "How it went.", body = CallReport,
+            headers(("Idempotency-Status" = String,
+                description = "`stored`, `replayed` or `ignored`, if the request had a key."))),
+        (status = 409, description = "`CONFLICT`: the key was used with another function or input."),
+    ))]
 async fn call(
     State(app): AppState,
     target: Target,
     Path((_install, function)): Path<(String, String)>,
     Query(query): Query<CallQuery>,
     request: Request,
-) -> Answer<CallReport> {
+) -> Result<impl IntoResponse, Failure> {
     // The runtime bounds the lines of a call.
     let lines = Arc::new(Mutex::new(Vec::new()));
     let mut options = call_options(request.headers());
+    options.idempotency_key = idempotency::key(request.headers(), target.own_scope(), &function)?;
+    options.allow_internal = true;
     options.always_log_failure = true;
     options.sink = Some(Arc::new({
         let lines = lines.clone();
@@ -102,22 +114,26 @@ async fn call(
     let input = input.await?;
 
     let started = Instant::now();
-    let outcome = app.runtime.call(target.own_scope(), &function, &input, options).await;
+    let outcome =
+        app.runtime.call_with_status(target.own_scope(), &function, &input, options).await;
     let milliseconds = started.elapsed().as_micros() as f64 / 1000.0;
+    let status = outcome.as_ref().ok().and_then(|answer| answer.idempotency);
     let (output, error) = match outcome {
-        Ok(output) => (Encoded::preferring_text(&output, query.text), None),
+        Ok(answer) => (Encoded::preferring_text(&answer.output, query.text), None),
         Err(error) => (Encoded::default(), Some(extension_failure(error)?)),
     };
     let logs = std::mem::take(&mut *lines.lock());
-    ok(CallReport {
+    let report = CallReport {
         ok: error.is_none(),
         output: output.json,
         output_text: output.text,
         output_base64: output.base64,
         error,
+        idempotency_status: status.map(IdempotencyStatus::name),
         logs,
         milliseconds,
-    })
+    };
+    Ok((idempotency::status_header(status), Json(report)))
 }
 
 /// `Ok` if the extension is what failed, which goes in the report beside its log lines. `Err` if
@@ -129,6 +145,8 @@ fn extension_failure(error: CallError) -> Result<Failure, Failure> {
         Case::Failed(_) | Case::Limit(_) | Case::Unloadable(_) => Ok(error.into()),
         Case::NoComponent
         | Case::NoExport(_)
+        | Case::NoFunction(_)
+        | Case::IdempotencyKeyReused
         | Case::TenantBusy
         | Case::RunnerBusy
         | Case::TenantMemoryBusy

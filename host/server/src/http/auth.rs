@@ -43,13 +43,19 @@ pub(crate) fn name_in_log(scope: &Scope) {
 /// The install of a route's first parameter, which the request's token covers.
 pub(crate) struct Access {
     pub(crate) scope: Scope,
+    /// Whether the token is an operator's.
+    pub(crate) is_operator: bool,
     _permit: TenantPermit,
 }
 
 impl Access {
     pub(crate) fn admit(app: &App, scope: Scope) -> Result<Self, Failure> {
         name_in_log(&scope);
-        Ok(Self { _permit: app.admission.admit_tenant(scope.tenant_id())?, scope })
+        Ok(Self {
+            _permit: app.admission.admit_tenant(scope.tenant_id())?,
+            scope,
+            is_operator: false,
+        })
     }
 }
 
@@ -70,7 +76,8 @@ impl FromRequestParts<Arc<App>> for Access {
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Failure> {
         let token = authenticate(app, &parts.headers).await?;
-        Self::admit(app, scope_in_path(app, &token, parts).await?)
+        let access = Self::admit(app, scope_in_path(app, &token, parts).await?)?;
+        Ok(Self { is_operator: matches!(token, TokenScope::Operator), ..access })
     }
 }
 

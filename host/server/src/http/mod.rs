@@ -6,6 +6,7 @@ pub(crate) mod capacity;
 pub(crate) mod conditions;
 pub(crate) mod extract;
 pub(crate) mod health;
+pub(crate) mod idempotency;
 pub(crate) mod installs;
 pub(crate) mod json;
 pub(crate) mod listener;

@@ -11,8 +11,8 @@ use std::{
 
 use axum::http::StatusCode;
 use cubbyhole_rules::Error;
-use cubbyhole_runtime::{CallError, Export, Stats};
-use cubbyhole_store::{Swept, Totals};
+use cubbyhole_runtime::{CallError, Export, IdempotencyStatus, Stats};
+use cubbyhole_store::{AtomicStats, Swept, Totals};
 use prometheus_client::{
     encoding::{EncodeLabelSet, text},
     metrics::{
@@ -61,6 +61,15 @@ pub struct Metrics {
     call_seconds: Timings,
     call_errors: Family<Labels<2>, Counter>,
     traps: Counter,
+    atomic_calls: Counter,
+    atomic_runs: Counter,
+    atomic_conflicts: Counter,
+    atomic_waits: Counter,
+    atomic_wait_seconds: Histogram,
+    row_cache_hits: Counter,
+    row_cache_misses: Counter,
+    row_cache_bytes: Total,
+    idempotency_keys: Family<Labels<1>, Counter>,
     compile_seconds: Histogram,
     instances: Family<Labels<1>, Gauge>,
     memory_bytes: Total,
@@ -121,6 +130,15 @@ impl Metrics {
             call_seconds: all.timings("guest_call_seconds", "Time of guest calls"),
             call_errors: all.plain("guest_call_errors", "Guest calls that failed"),
             traps: all.plain("guest_traps", "Guest calls that trapped"),
+            atomic_calls: all.plain("atomic_calls", "Atomic calls, however they ended"),
+            atomic_runs: all.plain("atomic_runs", "Runs of atomic calls, the first ones too"),
+            atomic_conflicts: all.plain("atomic_conflicts", "Runs thrown away for a stale read"),
+            atomic_waits: all.plain("atomic_waits", "Waits of atomic calls for their turn"),
+            atomic_wait_seconds: all.add("atomic_wait_seconds", "Time a call waited", seconds()),
+            row_cache_hits: all.plain("row_cache_hits", "Rows that atomic calls found in memory"),
+            row_cache_misses: all.plain("row_cache_misses", "Rows that they had to fetch"),
+            row_cache_bytes: all.plain("row_cache_bytes", "What the row cache holds"),
+            idempotency_keys: all.plain("idempotency_keys", "Answered calls that had a key"),
             compile_seconds: all.add("compile_seconds", "Time to compile a component", seconds()),
             instances: all.plain("guest_instances", "Instances that are running or warm"),
             memory_bytes: all.plain("guest_memory_bytes", "What is taken of the memory budget"),
@@ -196,6 +214,7 @@ impl Metrics {
         self.instances.get_or_create(&[("state", "warm")]).set(guests.warm as i64);
         self.memory_bytes.set(guests.memory_bytes as u64);
         self.memory_budget.set(guests.memory_budget as u64);
+        self.row_cache_bytes.set(guests.row_cache_bytes as u64);
         self.requests_in_flight.set(requests_in_flight as i64);
         let mut text = String::new();
         // Writing to a string cannot fail.
@@ -218,6 +237,18 @@ impl cubbyhole_store::Observer for Metrics {
         self.commit_writes.observe(writes as f64);
         self.commit_seconds.observe(took.as_secs_f64());
     }
+
+    fn atomic_call(&self, stats: &AtomicStats) {
+        self.atomic_calls.inc();
+        self.atomic_runs.inc_by(stats.runs.into());
+        self.atomic_conflicts.inc_by(stats.conflicts.into());
+        self.row_cache_hits.inc_by(stats.cache_hits);
+        self.row_cache_misses.inc_by(stats.cache_misses);
+        if stats.waits > 0 {
+            self.atomic_waits.inc_by(stats.waits.into());
+            self.atomic_wait_seconds.observe(stats.waited.as_secs_f64());
+        }
+    }
 }
 
 impl cubbyhole_runtime::Observer for Metrics {
@@ -231,6 +262,10 @@ impl cubbyhole_runtime::Observer for Metrics {
         if matches!(error, Some(CallError::Trap(_))) {
             self.traps.inc();
         }
+    }
+
+    fn idempotency(&self, status: IdempotencyStatus) {
+        self.idempotency_keys.get_or_create(&[("status", status.name())]).inc();
     }
 
     fn compiled(&self, took: Duration) {

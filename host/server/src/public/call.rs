@@ -9,25 +9,34 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use cubbyhole_rules::json;
+use cubbyhole_runtime::Answer;
 
 use crate::{
     app::AppState,
     failure::Failure,
     http::{
-        auth::Access, body, conditions, extract::Path, installs::InstallPath,
-        middleware::call_options, openapi::Binary,
+        auth::Access,
+        body, conditions,
+        extract::Path,
+        idempotency::{self, KeyHeader},
+        installs::InstallPath,
+        middleware::call_options,
+        openapi::Binary,
     },
     offload,
 };
 
 /// Call a function of an extension.
 #[utoipa::path(post, path = "/v1/installs/{id}/call/{function}", tag = "extensions",
-    params(InstallPath, ("function" = String, Path)),
+    params(InstallPath, ("function" = String, Path), KeyHeader),
     request_body(description = "The function's input, as it is.",
         content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
     responses(
         (status = 200, description = "The function's output, as it is.",
+            headers(("Idempotency-Status" = String,
+                description = "`stored`, `replayed` or `ignored`, if the request had a key.")),
             content((Value = "application/json"), (Binary = "application/octet-stream"))),
+        (status = 409, description = "`CONFLICT`: the key was used with another function or input."),
         (status = 422, description = "`EXTENSION_ERROR`: the function returned this message."),
         (status = 502, description = "`EXTENSION_FAILED`: it trapped, or reached a limit."),
     ))]
@@ -38,10 +47,13 @@ pub(super) async fn call(
     request: Request,
 ) -> Result<Response, Failure> {
     conditions::refuse_unsupported(request.headers(), false)?;
-    let options = call_options(request.headers());
+    let mut options = call_options(request.headers());
+    options.idempotency_key = idempotency::key(request.headers(), &access.scope, &function)?;
+    options.allow_internal = access.is_operator;
     let input =
         body::read(request.into_body(), app.limits.call_body_bytes, app.limits.body_timeout);
-    let output = app.runtime.call(&access.scope, &function, &input.await?, options).await?;
+    let Answer { output, idempotency: status, .. } =
+        app.runtime.call_with_status(&access.scope, &function, &input.await?, options).await?;
     let (tenant, size) = (access.scope.tenant_id(), output.len());
     let (is_json, output) =
         offload::if_large(tenant, size, || (json::parse(&output).is_some(), output)).await;
@@ -50,5 +62,5 @@ pub(super) async fn call(
         (CONTENT_TYPE, HeaderValue::from_static(media_type)),
         (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
     ];
-    Ok((headers, output).into_response())
+    Ok((headers, idempotency::status_header(status), output).into_response())
 }

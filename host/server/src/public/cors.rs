@@ -19,7 +19,7 @@ use crate::ServerError;
 const ANY: &str = "*";
 const PREFLIGHT_SECONDS: u32 = 600;
 /// The headers that a page may read. The API's are named, for browsers that ignore the wildcard.
-const EXPOSED: &str = "etag, retry-after, x-request-id, *";
+const EXPOSED: &str = "etag, idempotency-status, retry-after, x-request-id, *";
 
 /// The origins, spelt as a browser sends them.
 pub(crate) struct Cors(Vec<String>);

@@ -17,7 +17,7 @@ use wasmtime_wasi_http::{Error as HttpError, WasiBody};
 
 use super::upload::Upload;
 
-type Cause = Box<dyn StdError + Send + Sync>;
+pub(super) type Cause = Box<dyn StdError + Send + Sync>;
 type Source = Mutex<UnsyncBoxBody<Bytes, Cause>>;
 
 pub(super) fn with_authority<B>(mut request: Request<B>) -> Result<Request<B>, Error> {

@@ -77,6 +77,15 @@ impl ResponseBody {
     ) -> Self {
         Self { frames: Some(frames), was_abandoned: false, progress, rest }
     }
+
+    /// The body of a call that is over.
+    pub(super) fn finished(frames: WasiBody) -> Self {
+        Self::new(frames, Arc::new(Progress::new(None)), None)
+    }
+}
+
+pub(super) fn unfinished() -> CallError {
+    CallError::protocol_violation("it did not finish its response's body")
 }
 
 impl Body for ResponseBody {
@@ -116,9 +125,7 @@ impl Body for ResponseBody {
                 return Poll::Ready(Some(Err(error)));
             }
         }
-        let unfinished =
-            || Err(CallError::protocol_violation("it did not finish its response's body"));
-        Poll::Ready(std::mem::take(&mut this.was_abandoned).then(unfinished))
+        Poll::Ready(std::mem::take(&mut this.was_abandoned).then(|| Err(unfinished())))
     }
 
     fn is_end_stream(&self) -> bool {

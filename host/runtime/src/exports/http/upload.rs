@@ -105,7 +105,10 @@ impl Upload {
             () = self.abandoned.notified() => {}
             () = too_slow => {}
         }
-        let late = || format!("the body did not arrive within the call's {call_time:?}");
-        self.failure.get_or_init(|| Error::Invalid(late())).clone()
+        self.failure.get_or_init(|| late(call_time)).clone()
     }
+}
+
+pub(super) fn late(call_time: Duration) -> Error {
+    Error::Invalid(format!("the body did not arrive within the call's {call_time:?}"))
 }

@@ -35,8 +35,10 @@
  * @typedef {object} Manifest
  * @property {string} [description]
  * @property {string[]} capabilities
+ * @property {boolean} [atomic]
  * @property {boolean} [warm]
  * @property {boolean} [allow_undeclared]
+ * @property {Record<string, {description?: string, atomic?: boolean, internal?: boolean}>} [functions]
  * @property {Record<string, object>} [namespaces]
  * @property {Record<string, {description?: string, schema?: unknown}>} [settings]
  * @property {Record<string, object>} [objects]

@@ -1,6 +1,7 @@
 // What an extension asks for, in words that the operator can decide on.
 
 import { h } from "../lib/dom.js";
+import { printable } from "../lib/text.js";
 import { checkbox } from "./form.js";
 import { chips } from "./page.js";
 
@@ -32,10 +33,21 @@ export function meaning(capability, manifest) {
   return `Send requests, and any data it can read, to ${hostsOf(manifest).join(", ")}.`;
 }
 
+/** A line for each function that it declares. @param {Manifest} manifest */
+function functionLines(manifest) {
+  return Object.entries(manifest.functions ?? {}).map(([name, { description, atomic, internal }]) => {
+    const kind = `${(atomic ?? manifest.atomic) ? "atomic" : "not atomic"}${internal ? ", internal" : ""}`;
+    const purpose = description ? `: ${printable(description)}` : "";
+    return h("div", {}, h("code", {}, printable(name)), ` ${kind}${purpose}`);
+  });
+}
+
 /** Rows for `facts`. @param {Manifest} manifest */
 export function declarations(manifest) {
   const some = (/** @type {string[]} */ names) => names.length > 0 && chips(names);
   return {
+    Calls: manifest.atomic && "Each is one transaction, unless its function says otherwise.",
+    Functions: manifest.functions && functionLines(manifest),
     Namespaces: manifest.capabilities.includes("storage") && chips(namespacesOf(manifest)),
     "Object types": some(Object.keys(manifest.objects ?? {})),
     Settings: some(Object.keys(manifest.settings ?? {})),
