@@ -1,16 +1,19 @@
 //! Two runners on one database, with the teller installed and under load.
 
-use std::{thread, time::Instant};
+use std::{
+    ops::{Deref, DerefMut},
+    time::Instant,
+};
 
 use cubbyhole_e2e::{Cli, Serve};
-use cubbyhole_testkit::{Database, eventually, guest_arg, repository};
+use cubbyhole_testkit::{Database, eventually};
 use serde_json::Value;
 
 use crate::{
     check::{self, Verdict},
-    history::{Door, Event, INSTALLS, TENANTS},
+    fleet::Fleet,
+    history::{Door, Event, TENANTS},
     load::{Load, Pause},
-    plan,
     teller::{Teller, http_client},
 };
 
@@ -18,18 +21,12 @@ use crate::{
 pub const HASTY: &[&str] = &["--deadline", "1500ms"];
 /// For tests in which every operation must succeed.
 pub const PATIENT: &[&str] = &["--deadline", "100s"];
-const ALWAYS: &[&str] = &["--sweep-interval", "500ms", "--call-timeout", "10m"];
 
+/// It has every field and method of a [`Fleet`].
 pub struct Bank {
     pub load: Load,
-    pub runners: Vec<Serve>,
     pub tellers: Vec<Teller>,
-    pub install_ids: Vec<String>,
-    /// Reaches the database as the first runner does.
-    pub cli: Cli,
-    /// Reaches it directly.
-    pub database: Database,
-    token: String,
+    fleet: Fleet,
 }
 
 impl Bank {
@@ -40,29 +37,11 @@ impl Bank {
 
     /// Gives each runner a URL and an environment of its own.
     pub async fn open_with(database: Database, clis: [Cli; 2], args: &[&str]) -> Self {
-        let cli = clis[0].clone();
-        let manifest = repository().join("tests/guests/teller/cubbyhole.toml");
-        cli.ok(&[
-            "extension",
-            "add",
-            &guest_arg("teller"),
-            "--manifest",
-            manifest.to_str().unwrap(),
-        ]);
-        for tenant in TENANTS {
-            cli.ok(&["tenant", "create", tenant]);
-        }
-        let install = |(tenant, name)| cli.json(&["install", tenant, "teller", "--as", name]);
-        let install_ids: Vec<String> =
-            INSTALLS.map(|path| install(path)["id"].as_str().unwrap().to_owned()).into();
-        let token = cli.ok(&["token", "create", "--operator"]);
-
-        let args = [ALWAYS, args].concat();
-        let runners: Vec<Serve> = clis.iter().map(|cli| Serve::start(cli, &args)).collect();
-        let teller = |runner: &Serve| Teller::new(runner.address(), &install_ids, &token);
-        let tellers: Vec<Teller> = runners.iter().map(teller).collect();
-        let load = Load::start(&tellers);
-        let bank = Self { load, runners, tellers, install_ids, cli, database, token };
+        let fleet = Fleet::start("teller", database, clis, args);
+        let teller =
+            |runner: &Serve| Teller::new(runner.address(), &fleet.install_ids, &fleet.token);
+        let tellers: Vec<Teller> = fleet.runners.iter().map(teller).collect();
+        let bank = Self { load: Load::start(&tellers), tellers, fleet };
         bank.works().await;
         bank
     }
@@ -140,14 +119,7 @@ impl Bank {
         let pause: Pause = self.load.pause().await;
         let verdict = check::judge(self, &pause).await;
         std::mem::forget(pause);
-        let test = thread::current().name().unwrap_or_default().to_owned();
-        println!("figures: {test}: seed {}, {faults} faults, {}", plan::seed(), verdict.tally);
-        let first: Vec<_> = verdict.violations.iter().take(10).collect();
-        assert!(first.is_empty(), "{} violations, first {first:#?}", verdict.violations.len());
-        for runner in &mut self.runners {
-            assert!(runner.terminate().success());
-            assert!(!runner.stderr().contains("panicked"));
-        }
+        self.stop(faults, &verdict.tally, &verdict.violations);
         verdict
     }
 
@@ -174,5 +146,19 @@ impl Bank {
             seen >= count
         })
         .await;
+    }
+}
+
+impl Deref for Bank {
+    type Target = Fleet;
+
+    fn deref(&self) -> &Fleet {
+        &self.fleet
+    }
+}
+
+impl DerefMut for Bank {
+    fn deref_mut(&mut self) -> &mut Fleet {
+        &mut self.fleet
     }
 }

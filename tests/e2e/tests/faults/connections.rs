@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use cubbyhole_e2e::Cli;
 use cubbyhole_testkit::{Backend, Database, block_on, eventually, on_both};
 
 use crate::{
@@ -19,9 +18,7 @@ on_both!(writes_behind_a_strangers_lock_are_refused_and_reads_go_on);
 async fn behind_a_proxy(args: &[&str]) -> (Bank, Proxy) {
     let database = Database::new(Backend::Postgres);
     let proxy = Proxy::to(&database).await;
-    // Only behind a pooler does a runner put its commits between `BEGIN` and `COMMIT`.
-    let clis = [Cli::at(proxy.url()), Cli::at(&format!("{}&pgbouncer=true", proxy.url()))];
-    (Bank::open_with(database, clis, args).await, proxy)
+    (Bank::open_with(database, proxy.clis(), args).await, proxy)
 }
 
 #[test]
@@ -30,12 +27,7 @@ fn commits_that_are_cut_off_are_never_misreported() {
         let (mut bank, proxy) = behind_a_proxy(PATIENT).await;
         let mut cuts = 0;
         for _ in 0..rounds(3, 50) {
-            for commit in [Commit::Statement, Commit::Transaction] {
-                for cut in [Cut::Before, Cut::During, Cut::After] {
-                    proxy.cut(commit, cut).await;
-                    cuts += 1;
-                }
-            }
+            cuts += proxy.cut_each_way().await;
             bank.works().await;
         }
 

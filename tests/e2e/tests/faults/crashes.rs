@@ -4,7 +4,6 @@ use std::{thread, time::Duration};
 
 use cubbyhole_e2e::{Cli, Serve};
 use cubbyhole_testkit::{Backend, Database, Nats, Postgres, Signal, block_on, eventually, on_both};
-use rand::RngExt;
 
 use crate::{
     bank::{Bank, HASTY},
@@ -22,11 +21,7 @@ async fn killed_runners_lose_nothing(backend: Backend) {
 pub async fn kill_runners(bank: &mut Bank, kills: usize) {
     let mut random = plan::random(0);
     for round in 0..kills {
-        tokio::time::sleep(Duration::from_millis(random.random_range(0..40))).await;
-        // With both gone, the next to open a SQLite file must recover it.
-        let victims = if round % 5 == 4 { vec![0, 1] } else { vec![random.random_range(0..2)] };
-        victims.iter().for_each(|victim| bank.runners[*victim].signal(Signal::KILL));
-        victims.iter().for_each(|victim| bank.runners[*victim].restart());
+        bank.kill(round, &mut random).await;
         bank.works().await;
     }
     assert!(bank.close(kills).await.tally.in_doubt > 0, "no kill met a write");

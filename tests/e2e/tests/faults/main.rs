@@ -5,6 +5,7 @@
 mod bank;
 mod check;
 mod disk;
+mod fleet;
 mod history;
 mod load;
 mod lock;

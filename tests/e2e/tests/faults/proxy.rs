@@ -2,13 +2,14 @@
 
 use std::{collections::HashSet, io, net::Ipv4Addr, sync::Arc};
 
+use cubbyhole_e2e::Cli;
 use cubbyhole_testkit::{Database, eventually};
 use parking_lot::Mutex;
 use reqwest::Url;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::watch,
+    sync::{Notify, watch},
     task::JoinSet,
 };
 
@@ -44,6 +45,7 @@ struct Shared {
     server_port: u16,
     armed: Mutex<Option<(Commit, Cut)>>,
     is_frozen: watch::Sender<bool>,
+    severed: Notify,
 }
 
 impl Proxy {
@@ -51,21 +53,42 @@ impl Proxy {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
         let mut url = Url::parse(database.url()).unwrap();
         let (server_port, is_frozen) = (url.port().unwrap(), watch::Sender::new(false));
-        let shared = Arc::new(Shared { server_port, armed: Mutex::default(), is_frozen });
+        let (armed, severed) = Default::default();
+        let shared = Arc::new(Shared { server_port, armed, is_frozen, severed });
         url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
         url.set_query(Some("sslmode=disable"));
 
         let (mut accepting, relays) = (JoinSet::new(), shared.clone());
         accepting.spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(relays.clone().relay(client));
+                let shared = relays.clone();
+                tokio::spawn(async move {
+                    tokio::select! {
+                        _ = shared.relay(client) => {}
+                        () = shared.severed.notified() => {}
+                    }
+                });
             }
         });
         Self { url: url.into(), shared, _accepting: accepting }
     }
 
-    pub fn url(&self) -> &str {
-        &self.url
+    /// Two runners' ways through it. Only behind a pooler does a runner put its commits between
+    /// `BEGIN` and `COMMIT`, so the second is told that it is.
+    pub fn clis(&self) -> [Cli; 2] {
+        [Cli::at(&self.url), Cli::at(&format!("{}&pgbouncer=true", self.url))]
+    }
+
+    /// Cuts the next commit of each kind in each way that closes its connection, and counts them.
+    pub async fn cut_each_way(&self) -> usize {
+        let mut cuts = 0;
+        for commit in [Commit::Statement, Commit::Transaction] {
+            for cut in [Cut::Before, Cut::During, Cut::After] {
+                self.cut(commit, cut).await;
+                cuts += 1;
+            }
+        }
+        cuts
     }
 
     /// Cuts the next commit of this kind, and waits until one has come.
@@ -75,6 +98,11 @@ impl Proxy {
         eventually(&what, async || self.shared.armed.lock().is_none()).await;
     }
 
+    /// Closes every connection, whatever it is doing.
+    pub fn sever(&self) {
+        self.shared.severed.notify_waiters();
+    }
+
     /// While frozen it passes nothing on. What it held back arrives afterwards, however late.
     pub fn freeze(&self, is_frozen: bool) {
         self.shared.is_frozen.send_replace(is_frozen);
@@ -82,7 +110,7 @@ impl Proxy {
 }
 
 impl Shared {
-    async fn relay(self: Arc<Self>, mut client: TcpStream) -> io::Result<()> {
+    async fn relay(&self, mut client: TcpStream) -> io::Result<()> {
         let mut server = TcpStream::connect((Ipv4Addr::LOCALHOST, self.server_port)).await?;
         client.set_nodelay(true)?;
         server.set_nodelay(true)?;
