@@ -19,6 +19,7 @@ mod proxy;
 mod secured;
 mod teller;
 
+mod atomic;
 mod backups;
 mod checker;
 mod clocks;
