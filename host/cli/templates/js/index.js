@@ -3,6 +3,7 @@ import { extension, Namespace } from "./sdk/cubbyhole.js";
 /** @typedef {{ title: string, text: string }} Note */
 
 // cubbyhole.toml declares these.
+/** @type {Namespace<number>} */
 const counts = new Namespace("counts");
 /** @type {Namespace<Note>} */
 const notes = new Namespace("notes");
@@ -10,7 +11,9 @@ const notes = new Namespace("notes");
 export const handler = extension({
   /** Counts its calls. */
   increment() {
-    return { count: counts.increment("calls") };
+    const count = (counts.get("calls") ?? 0) + 1;
+    counts.put("calls", count);
+    return { count };
   },
 
   /**

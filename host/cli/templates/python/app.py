@@ -15,7 +15,9 @@ notes = Namespace[Note]("notes")
 
 def increment() -> dict[str, int]:
     """Counts its calls."""
-    return {"count": counts.increment("calls")}
+    count = (counts.get("calls") or 0) + 1
+    counts.put("calls", count)
+    return {"count": count}
 
 
 def save(note: Note) -> Note:

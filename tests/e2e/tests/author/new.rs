@@ -3,6 +3,7 @@
 use std::{fs, path::Path};
 
 use cubbyhole_e2e::Cli;
+use cubbyhole_rules::Manifest;
 use cubbyhole_testkit::repository;
 
 #[test]
@@ -40,7 +41,7 @@ fn the_last_part_of_a_path_is_the_name() {
 }
 
 #[test]
-fn a_project_stands_alone() {
+fn a_project_stands_alone_and_is_atomic_and_warm() {
     fn check(path: &Path) {
         assert!(!path.is_symlink(), "{path:?}");
         if path.is_dir() {
@@ -58,6 +59,8 @@ fn a_project_stands_alone() {
         cli.ok(&["new", language, "--lang", language]);
         check(&cli.path().join(language));
         assert!(cli.path().join(language).join(".gitignore").is_file());
+        let manifest = Manifest::load(cli.path().join(language).join(Manifest::FILE_NAME)).unwrap();
+        assert!(manifest.atomic && manifest.warm, "{language}");
     }
 }
 

@@ -17,7 +17,9 @@ struct App;
 impl App {
     /// Counts its calls.
     fn increment() -> Result<Value> {
-        Ok(json!({"count": COUNTS.increment("calls", 1)?}))
+        let count = COUNTS.get("calls")?.unwrap_or(0) + 1;
+        COUNTS.put("calls", &count)?;
+        Ok(json!({"count": count}))
     }
 
     /// Stores a note under its title.
