@@ -15,9 +15,11 @@ struct Counter;
 
 #[cubbyhole_sdk::extension]
 impl Counter {
-    /// Adds one. The host does the sum, so concurrent calls lose nothing.
+    /// Adds one. The manifest makes each call atomic, so concurrent calls lose nothing.
     fn increment() -> Result<Count> {
-        Ok(Count { count: COUNTS.increment(KEY, 1)? })
+        let count = COUNTS.get(KEY)?.unwrap_or(0) + 1;
+        COUNTS.put(KEY, &count)?;
+        Ok(Count { count })
     }
 
     /// Reads the count.
@@ -44,6 +46,13 @@ mod tests {
         }
         assert_eq!(install.sibling().call::<Counter>("increment", ()), Ok(json!({"count": 1})));
         assert_eq!(install.call::<Counter>("get", ()), Ok(json!({"count": 3})));
+    }
+
+    #[test]
+    fn a_call_that_is_overtaken_loses_no_count() {
+        let install = Install::new();
+        install.before_next_write(|| assert_eq!(Counter::increment().unwrap().count, 1));
+        assert_eq!(install.call::<Counter>("increment", ()), Ok(json!({"count": 2})));
     }
 
     #[test]

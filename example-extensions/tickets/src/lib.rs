@@ -89,14 +89,13 @@ impl Tickets {
             log::warn(format!("a wrong staff key was given for ticket {id}"));
             return Err("the staff key is wrong".into());
         }
-        let closed = TICKETS.modify(&id, |ticket| {
-            if ticket.status == Status::Closed {
-                return Err("the ticket is closed already".into());
-            }
-            ticket.status = Status::Closed;
-            Ok(())
-        })?;
-        closed.map(Shown::from).ok_or_else(|| no_ticket(&id))
+        let mut ticket = TICKETS.get(&id)?.ok_or_else(|| no_ticket(&id))?.value;
+        if ticket.status == Status::Closed {
+            return Err("the ticket is closed already".into());
+        }
+        ticket.status = Status::Closed;
+        TICKETS.update(&id, &ticket)??;
+        Ok(Shown { id, ticket })
     }
 
     /// One page of tickets: all, those of a status, or from a priority up with the highest first.

@@ -1,9 +1,9 @@
 //! Timed questions. A game goes away by its TTL, and an answer changes the game and the
-//! player's score in one transaction, so nobody scores twice.
+//! player's score in one atomic call, so nobody scores twice.
 
 use std::{cmp::Reverse, collections::BTreeSet, time::Duration};
 
-use cubbyhole_sdk::{Error, Expiry, Guard, Namespace, Result, settings, transaction};
+use cubbyhole_sdk::{Error, Expiry, Namespace, Result, settings};
 use serde::{Deserialize, Serialize};
 
 const GAMES: Namespace<Game> = Namespace::new("games");
@@ -71,12 +71,13 @@ struct Trivia;
 impl Trivia {
     /// Opens a game, unless one of that name is still running.
     fn start(Start { game: name, question, answer }: Start) -> Result<Round> {
+        if GAMES.get(&name)?.is_some() {
+            return Err(format!("the game `{name}` is still running").into());
+        }
         let round = Duration::from_secs(settings::require("round_seconds")?);
         let game = Game { question, answer, players: BTreeSet::new(), winners: 0 };
-        match GAMES.put_if_with(&name, &game, Guard::Absent, round)? {
-            Ok(stamp) => Ok(Round { question: game.question, ends_at: stamp.expires_at }),
-            Err(_) => Err(format!("the game `{name}` is still running").into()),
-        }
+        let stamp = GAMES.put_with(&name, &game, round)?;
+        Ok(Round { question: game.question, ends_at: stamp.expires_at })
     }
 
     /// Shows a running game, without its answer.
@@ -87,22 +88,20 @@ impl Trivia {
 
     /// Takes a player's one answer, and tells their new total.
     fn answer(input: Answer) -> Result<Verdict> {
-        transaction(|tx| {
-            let mut game = tx.get(&GAMES, &input.game)?.ok_or_else(|| not_running(&input.game))?;
-            if !game.players.insert(input.player.clone()) {
-                return Err(format!("{} has answered already", input.player).into());
-            }
-            let mut score = tx.get(&SCORES, &input.player)?.unwrap_or_default();
-            score.answers += 1;
-            let correct = input.answer.trim().to_lowercase() == game.answer.trim().to_lowercase();
-            if correct {
-                score.points += FIRST_PRIZE.saturating_sub(game.winners).max(1);
-                game.winners += 1;
-            }
-            tx.put_with(&GAMES, &input.game, &game, Expiry::Keep)?;
-            tx.put(&SCORES, &input.player, &score)?;
-            Ok(Verdict { correct, points: score.points })
-        })
+        let mut game = GAMES.get(&input.game)?.ok_or_else(|| not_running(&input.game))?;
+        if !game.players.insert(input.player.clone()) {
+            return Err(format!("{} has answered already", input.player).into());
+        }
+        let mut score = SCORES.get(&input.player)?.unwrap_or_default();
+        score.answers += 1;
+        let correct = input.answer.trim().to_lowercase() == game.answer.trim().to_lowercase();
+        if correct {
+            score.points += FIRST_PRIZE.saturating_sub(game.winners).max(1);
+            game.winners += 1;
+        }
+        GAMES.put_with(&input.game, &game, Expiry::Keep)?;
+        SCORES.put(&input.player, &score)?;
+        Ok(Verdict { correct, points: score.points })
     }
 
     /// The ten best players, and among equals, by name.

@@ -43,7 +43,8 @@ impl Demo {
     pub async fn run(self, context: &Context) -> Result<()> {
         let runtime = self.limits.runtime(context).await?;
         let store = runtime.store();
-        let manifest = Manifest::new(EXTENSION, Version::new(0, 1, 0), [Capability::Storage]);
+        let mut manifest = Manifest::new(EXTENSION, Version::new(0, 1, 0), [Capability::Storage]);
+        manifest.atomic = true;
         let mut installs = Vec::new();
         for (tenant, calls) in CALLS {
             let tenant = store.ensure_tenant(tenant).await?;

@@ -3,7 +3,7 @@
 use std::{fs, thread};
 
 use cubbyhole_e2e::Cli;
-use cubbyhole_testkit::{Backend, guest, guest_arg, on_both, repository, wait_until};
+use cubbyhole_testkit::{Backend, example, guest, guest_arg, on_both, repository, wait_until};
 use serde_json::json;
 
 use crate::support::{assert_says, each, install_example, words};
@@ -203,9 +203,10 @@ fn an_http_component_is_served_at_the_printed_url_and_keeps_its_data() {
 #[test]
 fn processes_that_start_together_on_a_new_folder_all_count() {
     let cli = Cli::new();
-    let counter = guest_arg("counter");
+    let (counter, manifest) = (guest_arg("counter"), example("counter").join("cubbyhole.toml"));
+    let command = ["run", &counter, "increment", "--manifest", manifest.to_str().unwrap()];
     let mut counts: Vec<i64> = thread::scope(|threads| {
-        let run = || cli.json(&["run", &counter, "increment"])["count"].as_i64().unwrap();
+        let run = || cli.json(&command)["count"].as_i64().unwrap();
         let runs: Vec<_> = (0..6).map(|_| threads.spawn(run)).collect();
         runs.into_iter().map(|run| run.join().unwrap()).collect()
     });

@@ -25,8 +25,11 @@ async fn what_a_guest_wrote_is_read_over_http_and_nats(backend: Backend) {
     let nats = Nats::start();
     let bridge = ["--nats", &nats.url(), "--nats-tenant", "acme", "--nats-lease", "600"];
     let host = Host::start_with(backend, &bridge);
+    let mut counter = manifest("counter", "1.0.0");
+    counter["atomic"] = json!(true);
+    host.publish(counter, Some("counter")).await;
     let (acme, globex) =
-        (host.guest("acme", "counter").await, host.guest("globex", "counter").await);
+        (host.install("acme", "counter").await, host.install("globex", "counter").await);
     for reply in join_all((0..20).map(|_| host.call(&acme, "increment").reply())).await {
         reply.ok();
     }

@@ -60,7 +60,7 @@ async fn metrics_count_and_do_not_grow_with_installs(backend: Backend) {
     for (series, value) in [
         (r#"cubbyhole_http_requests_total{door="call",status="200"}"#, 3.0),
         (r#"cubbyhole_http_request_seconds_count{door="call"}"#, 6.0),
-        (r#"cubbyhole_operation_seconds_count{operation="increment"}"#, 3.0),
+        (r#"cubbyhole_operation_seconds_count{operation="put"}"#, 3.0),
         (r#"cubbyhole_operation_errors_total{operation="get",code="invalid"}"#, 3.0),
         (r#"cubbyhole_guest_call_seconds_count{export="handler"}"#, 6.0),
         (r#"cubbyhole_guest_call_errors_total{export="handler",code="failed"}"#, 3.0),
