@@ -1,5 +1,9 @@
-//! The conformance suite is in `tests/`. This library runs the examples of the SDK's manual page.
+//! The conformance suite is in `tests/`. This library runs the examples in Rust of the manual's pages.
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/rust-sdk.md")]
-struct Manual;
+struct RustSdk;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/atomic-calls.md")]
+struct AtomicCalls;

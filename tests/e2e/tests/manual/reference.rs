@@ -1,4 +1,4 @@
-//! The pages on storage, the manifest and components.
+//! The pages on storage, atomic calls, the manifest and components.
 
 use cubbyhole_e2e::Cli;
 use cubbyhole_rules::{Capability, Manifest};
@@ -31,6 +31,15 @@ async fn the_example_manifest_is_installed_and_upgraded(backend: Backend) {
 }
 
 on_both!(the_storage_sessions_run, the_example_manifest_is_installed_and_upgraded);
+
+#[test]
+fn the_page_on_atomic_calls_has_a_true_manifest_and_session() {
+    let ([keys], [session]) =
+        (examples("atomic-calls.md", "toml"), examples("atomic-calls.md", "console"));
+    let manifest = Manifest::parse(format!("name = 'a'\nversion = '1.0.0'\n{keys}")).unwrap();
+    assert!(manifest.is_atomic("transfer") && !manifest.is_atomic("sync"));
+    follow(&Cli::new(), &session);
+}
 
 #[test]
 fn every_key_and_capability_of_a_manifest_is_described() {
