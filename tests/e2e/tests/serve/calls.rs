@@ -21,13 +21,18 @@ on_both!(
 
 const RUNNING: &str = r#"cubbyhole_guest_instances{state="running"}"#;
 
+/// The counter gets and then puts, so it counts concurrent calls only if it is atomic.
+async fn publish_counter(host: &Host) {
+    let mut counter = manifest("counter", "1.0.0");
+    counter["atomic"] = json!(true);
+    host.publish(counter, Some("counter")).await;
+}
+
 async fn what_a_guest_wrote_is_read_over_http_and_nats(backend: Backend) {
     let nats = Nats::start();
     let bridge = ["--nats", &nats.url(), "--nats-tenant", "acme", "--nats-lease", "600"];
     let host = Host::start_with(backend, &bridge);
-    let mut counter = manifest("counter", "1.0.0");
-    counter["atomic"] = json!(true);
-    host.publish(counter, Some("counter")).await;
+    publish_counter(&host).await;
     let (acme, globex) =
         (host.install("acme", "counter").await, host.install("globex", "counter").await);
     for reply in join_all((0..20).map(|_| host.call(&acme, "increment").reply())).await {
@@ -103,7 +108,8 @@ async fn the_operators_call_shows_log_lines_and_a_backtrace() {
 async fn a_second_runner_serves_a_new_and_an_upgraded_install(backend: Backend) {
     let first = Host::start(backend);
     let second = Host::over(first.cli.clone(), &[]);
-    let install = first.guest("acme", "counter").await;
+    publish_counter(&first).await;
+    let install = first.install("acme", "counter").await;
     for reply in join_all((0..8).map(|_| second.call(&install, "increment").reply())).await {
         reply.ok();
     }
