@@ -1,5 +1,6 @@
 //! The `cubbyhole` command as its users meet it: real processes, on both databases.
 
+mod atomic;
 mod calling;
 mod files;
 mod fixtures;

@@ -45,7 +45,7 @@ fn the_page_on_atomic_calls_has_a_true_manifest_and_session() {
 fn every_key_and_capability_of_a_manifest_is_described() {
     let page = page("manifest.md");
     // The refusal of an unknown key lists the known ones.
-    for table in ["", "[namespaces.a]", "[objects.a]", "[settings.a]", "[http]"] {
+    for table in ["", "[functions.a]", "[namespaces.a]", "[objects.a]", "[settings.a]", "[http]"] {
         let manifest = format!("name = 'a'\nversion = '1.0.0'\n{table}\nzzzzzzzzzzzz = 1");
         let refusal = Manifest::parse(manifest).unwrap_err().message;
         let (_, known) = refusal.split_once("expected").expect(&refusal);

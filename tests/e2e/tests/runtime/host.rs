@@ -34,9 +34,18 @@ impl Host {
     }
 
     pub async fn open(database: Database, configure: impl FnOnce(&mut RuntimeOptions)) -> Self {
+        Self::open_with(database, |_| {}, configure).await
+    }
+
+    pub async fn open_with(
+        database: Database,
+        configure_store: impl FnOnce(&mut StoreOptions),
+        configure: impl FnOnce(&mut RuntimeOptions),
+    ) -> Self {
         let mut options = StoreOptions::new(database.url());
         options.master_key = MasterKey::Text("5a".repeat(32).into());
         options.deadline = PATIENCE;
+        configure_store(&mut options);
         let store = Store::open(options).await.unwrap();
 
         let mut options = RuntimeOptions::default();

@@ -1,5 +1,6 @@
 //! The runtime as a library, with real components.
 
+mod atomic;
 mod budget;
 mod commands;
 mod compiling;

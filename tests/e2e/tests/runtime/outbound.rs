@@ -122,6 +122,27 @@ async fn a_request_reaches_an_allowed_host() {
 }
 
 #[tokio::test]
+async fn an_atomic_call_sends_nothing_even_from_an_instance_that_has() {
+    let (host, server) = (Host::new().await, Server::start().await);
+    let fields = json!({
+        "capabilities": ["http"],
+        "http": {"allowed_hosts": [server.authority()]},
+        "warm": true,
+        "functions": {"fetch": {"atomic": true}},
+    });
+    let scope = host.install("acme", "fetch", fields).await;
+    host.store.configure(scope.install_id(), |all| all.allow_private_network = true).await.unwrap();
+    let request = json!({"authority": server.authority(), "path": "/moved"});
+    for sent in 1..=2 {
+        assert_eq!(host.call(&scope, "plain", &request.to_string()).await.unwrap(), "302 ");
+        let refusal = fetch(&host, &scope, request.clone()).await;
+        assert_contains(&refusal, "HttpRequestDenied; warn a request was not sent");
+        assert_contains(&refusal, "would be repeated; set `atomic = false`");
+        assert_eq!((server.accepted.load(SeqCst), host.runtime.stats().warm), (sent, 1));
+    }
+}
+
+#[tokio::test]
 async fn any_other_host_is_refused_before_a_connection() {
     let (host, allowed, other) = (Host::new().await, Server::start().await, Server::start().await);
     let scope = install(&host, &[allowed.authority()], true).await;

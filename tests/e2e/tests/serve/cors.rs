@@ -49,7 +49,12 @@ async fn only_a_named_origin_may_use_the_public_listener() {
     };
     let written = put(host.public("PUT", &storage).header("origin", APP)).await;
     assert_eq!((written.status, written.header(ALLOW_ORIGIN)), (200, Some(APP)));
-    assert!(written.header("access-control-expose-headers").unwrap().contains("etag"));
+    assert!(
+        written
+            .header("access-control-expose-headers")
+            .unwrap()
+            .contains("etag, idempotency-status")
+    );
     let tokenless = put(host.anonymous("PUT", &storage).header("origin", APP)).await;
     assert_eq!((tokenless.status, tokenless.header(ALLOW_ORIGIN)), (401, Some(APP)));
     let plain = put(host.public("PUT", &storage)).await;

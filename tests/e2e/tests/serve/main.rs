@@ -1,5 +1,6 @@
 //! `cubbyhole serve`, as real processes on both databases.
 
+mod atomic;
 mod calls;
 mod components;
 mod conduct;
