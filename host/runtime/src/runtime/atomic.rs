@@ -72,8 +72,7 @@ impl Runtime {
         let compiled = self.compiled(&call.binding).await?;
         compiled.entry_points.require(call.export)?;
         self.0.row_cache.follow_use();
-        let call_time = self.0.options.call_time;
-        let deadline = Instant::now() + call_time;
+        let deadline = Instant::now() + self.0.options.call_time;
 
         let (mut last_lines, mut upgrade, run) = (None, None, &run);
         let settled = scope.atomically(deadline, |scope, binding| {
@@ -81,19 +80,12 @@ impl Runtime {
             last_lines = Some(lines.clone());
             upgrade = is_upgrade(&call.binding, &binding).then(|| binding.clone());
             let (is_outdated, export) = (upgrade.is_some(), call.export);
-            let began_late = Instant::now() + call_time / 2 > deadline;
             async move {
                 if is_outdated {
                     return Ending::Discard(Err(Error::Unavailable.into()).into());
                 }
                 let ran = run(Run { scope, deadline, runtime: self, binding, export, lines }).await;
-                let ran = ran.unwrap_or_else(|error| match error {
-                    // Waits and earlier runs took most of the time, so the guest is not to blame.
-                    CallError::Limit(Limit::Time(_)) if began_late => {
-                        Err(Error::Unavailable.into()).into()
-                    }
-                    error => Err(error).into(),
-                });
+                let ran = ran.unwrap_or_else(|error| Err(error).into());
                 match ran.outcome.as_ref().is_ok_and(commits) {
                     true => Ending::Commit(ran),
                     false => Ending::Discard(ran),
