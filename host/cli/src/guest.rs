@@ -121,6 +121,9 @@ pub struct CallInput {
     /// Pass the input byte for byte, even if it is not JSON
     #[arg(long)]
     raw: bool,
+    /// Make an atomic call safe to repeat: for 24 hours, the same key gets the first answer
+    #[arg(long, value_name = "TEXT")]
+    pub idempotency_key: Option<String>,
 }
 
 impl CallInput {

@@ -17,9 +17,6 @@ pub struct Call {
     function: String,
     #[command(flatten)]
     input: CallInput,
-    /// Makes an atomic call safe to repeat: for 24 hours, the same key gets the first answer
-    #[arg(long, value_name = "TEXT")]
-    idempotency_key: Option<String>,
     #[command(flatten)]
     limits: GuestLimits,
 }
@@ -29,6 +26,7 @@ impl Call {
         let input = self.input.read()?;
         let scope = context.guest_scope(&context.install(&self.target.install).await?).await?;
         let runtime = self.limits.runtime(context).await?;
-        guest::call(context, &runtime, &scope, &self.function, &input, self.idempotency_key).await
+        guest::call(context, &runtime, &scope, &self.function, &input, self.input.idempotency_key)
+            .await
     }
 }

@@ -192,7 +192,8 @@ impl Session<'_> {
         let scope = self.context.guest_scope(&install).await?;
         match action {
             Action::Call { function, input } => {
-                guest::call(self.context, &self.runtime, &scope, &function, &input, None).await
+                let key = self.args.input.idempotency_key.clone();
+                guest::call(self.context, &self.runtime, &scope, &function, &input, key).await
             }
             Action::Listen => self.listen(install, scope).await,
             Action::Command => self.command(&scope).await,
@@ -207,6 +208,9 @@ impl Session<'_> {
             }
             Some(function) if exports.handler => {
                 Action::Call { function: function.clone(), input: input.read()? }
+            }
+            _ if input.idempotency_key.is_some() => {
+                return Err(usage("--idempotency-key is for a FUNCTION of a component's handler"));
             }
             None if exports.http && args.is_empty() => Action::Listen,
             _ if exports.command => Action::Command,

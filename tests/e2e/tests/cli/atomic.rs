@@ -47,6 +47,18 @@ async fn a_key_makes_a_call_safe_to_repeat(backend: Backend) {
 }
 
 #[test]
+fn run_takes_a_key_only_for_a_function() {
+    let (cli, script) = (Cli::new(), guest_arg("script"));
+    cli.write("script.toml", MANIFEST);
+    let run = ["run", &script, "--manifest", "script.toml", "--idempotency-key", "k"];
+    for status in ["stored", "replayed"] {
+        let answer = cli.json(&[&run[..], &["count", "--raw", "-i", "add n"]].concat());
+        assert_eq!(answer, json!({"output": 1, "idempotencyStatus": status}));
+    }
+    assert_says(&cli.fails(2, &run), &["--idempotency-key is for a FUNCTION"]);
+}
+
+#[test]
 fn a_command_is_never_atomic() {
     let cli = Cli::new();
     cli.write("script.toml", MANIFEST);
