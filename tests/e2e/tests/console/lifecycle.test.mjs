@@ -29,10 +29,12 @@ async function typeAndConfirm(page, name, action) {
 
 browse("a component is reviewed before it is stored, and installed with fewer grants", async (page) => {
   const manifest = { name: "feeds", version: "1.0.0", capabilities: ["storage", "http"], http: { allowed_hosts: ["feeds.example"] } };
+  const functions = { sync: { description: "Fetches feeds", atomic: false, internal: true } };
   await signIn(page);
   await follow(page, "Upload a component");
-  await choose(page, "feeds.wasm", built(manifest));
+  await choose(page, "feeds.wasm", built({ ...manifest, atomic: true, functions }));
   await shows(region(page, "feeds 1.0.0"), /handler[^]*Send requests.* to feeds\.example/);
+  await shows(region(page, "feeds 1.0.0"), /one transaction[^]*sync not atomic, internal: Fetches feeds/);
   assert.deepEqual((await api("GET", "extensions")).items, []);
 
   await control(page, "http").uncheck();

@@ -3,9 +3,9 @@
 use cubbyhole_testkit::{Backend, on_both};
 use futures::future::join_all;
 use reqwest::{RequestBuilder, header::HeaderValue};
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::host::{Exchange, Host, Reply, manifest};
+use crate::host::{Exchange, Host, Reply, manifest, text};
 
 on_both!(racing_repeats_on_two_runners_write_once, a_failed_call_has_its_code_and_writes_nothing);
 
@@ -118,6 +118,24 @@ async fn an_internal_function_exists_only_for_the_operator() {
         }
         assert_eq!(call("run").body("get n").reply().await.ok(), 2);
     }
+}
+
+#[tokio::test]
+async fn the_log_has_the_last_run_and_one_failure() {
+    let mut host = Host::start_with(Backend::Sqlite, &["--log-format", "json"]);
+    let id = install(&host).await;
+    host.call(&id, "run").body("put k old").reply().await;
+    host.cli.ok(&["kv", "put", &id, "default", "k", "2"]);
+    let call = host.call(&id, "run").header("x-request-id", "traced").body("get k; log; fail");
+    call.reply().await.refusal(422, "EXTENSION_ERROR");
+    assert_eq!(host.metric("cubbyhole_atomic_conflicts_total").await, 1.0);
+
+    host.serve.wait_for_stderr("a call failed");
+    let log = host.serve.stderr();
+    let lines = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    let lines = lines.filter(|line| line["target"] == "guest" && line["request_id"] == "traced");
+    let messages: Vec<_> = lines.map(|line| text(&line["message"])).collect();
+    assert_eq!(messages, ["2", "a call failed: the extension failed: as asked"], "{log}");
 }
 
 #[tokio::test]
