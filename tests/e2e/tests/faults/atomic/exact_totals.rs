@@ -20,7 +20,6 @@ fn is_replayed(event: &Event) -> bool {
 async fn close(office: Office, faults: usize) {
     let tally = office.close(faults).await;
     assert_eq!((tally.refused, tally.in_doubt, tally.left), (0, 0, 0));
-    assert!(tally.replayed > 0, "no answer was lost");
 }
 
 async fn as_runners_are_killed(backend: Backend) {
@@ -35,8 +34,10 @@ fn as_commits_are_cut_off() {
         let database = Database::new(Backend::Postgres);
         let proxy = Proxy::to(&database).await;
         let office = Office::open_with(&KEYED, database, proxy.clis(), &[]).await;
-        let mut cuts = 0;
-        for _ in 0..rounds(3, 20) {
+        let (least, mut cuts) = (rounds(12, 120), 0);
+        // A commit that is cut off may have been refused anyway, and then leaves nothing to replay.
+        while cuts < least || !office.has_seen(is_replayed) {
+            assert!(cuts < least + 300, "no cut came between a commit and its answer");
             cuts += proxy.cut_each_way().await;
             office.works().await;
         }

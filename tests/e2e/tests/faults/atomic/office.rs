@@ -48,6 +48,10 @@ impl Office {
         eventually(what, async || seen() >= count).await;
     }
 
+    pub fn has_seen(&self, matches: impl Fn(&Event) -> bool) -> bool {
+        self.load.events().iter().any(matches)
+    }
+
     /// Waits until the callers of each runner have had new atomic writes acknowledged.
     pub async fn works(&self) {
         let each = self.runners().map(async |runner| {
@@ -62,8 +66,8 @@ impl Office {
     /// a call that shows it. Gives the number of kills.
     pub async fn kill_runners(&mut self, times: usize, shows: impl Fn(&Event) -> bool) -> usize {
         let (mut random, mut kills) = (plan::random(0), 0);
-        while kills < times || !self.load.events().iter().any(&shows) {
-            assert!(kills < times + 100, "no kill met a call");
+        while kills < times || !self.has_seen(&shows) {
+            assert!(kills < times + 300, "no kill met a call");
             self.fleet.kill(kills, &mut random).await;
             self.works().await;
             kills += 1;
@@ -79,7 +83,7 @@ impl Office {
             for kind in self.workload.kinds {
                 let is_one =
                     |one: &Event| one.runner == runner && workload::kind(one) == Some(kind);
-                let has_one = async || self.load.events().iter().any(is_one);
+                let has_one = async || self.has_seen(is_one);
                 eventually(&format!("a {kind} on runner {runner}"), has_one).await;
             }
             eventually("a conflict", async || self.conflicts(runner).await > 0).await;

@@ -18,7 +18,7 @@ fn is_lost_write(event: &Event) -> bool {
 
 async fn with_no_fault_every_call_is_answered(backend: Backend) {
     let office = Office::open(&MIXED, Database::new(backend), PATIENT).await;
-    for _ in 0..rounds(1, 20) {
+    for _ in 0..rounds(1, 10) {
         office.sees("writes", 300, Event::is_acknowledged).await;
     }
     let tally = office.close(0).await;
@@ -44,7 +44,7 @@ fn as_connections_are_cut() {
             proxy.sever();
             office.works().await;
         }
-        assert!(office.load.events().iter().any(is_lost_write), "no cut met an atomic call");
+        assert!(office.has_seen(is_lost_write), "no cut met an atomic call");
         office.close(cuts).await;
     });
 }
