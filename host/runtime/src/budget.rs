@@ -166,6 +166,10 @@ impl Holding {
         *unreserved = 0;
         Ok(())
     }
+
+    pub(crate) fn grow_to(&mut self, bytes: usize) -> Result<(), Shortage> {
+        self.grow(bytes.saturating_sub(self.reservation.bytes + self.unreserved))
+    }
 }
 
 /// For a call that has not begun.

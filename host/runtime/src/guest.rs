@@ -10,8 +10,9 @@ use wasmtime_wasi_http::{
 };
 
 use crate::{
-    CallOptions, Source,
+    CallOptions, Limit, Source,
     buckets::Buckets,
+    budget::Holding,
     held_lines::HeldLines,
     limits,
     log::LogRate,
@@ -54,6 +55,16 @@ pub(crate) struct Call {
     pub(crate) options: CallOptions,
     /// Takes the guest's lines, if this is a run of an atomic call.
     pub(crate) held_lines: Option<HeldLines>,
+    /// Counts that run's reads and writes, which the store keeps in memory.
+    pub(crate) transaction: Option<Holding>,
+}
+
+impl Call {
+    /// Brings that count up to date, which is done at each tick and at the run's end.
+    pub(crate) fn count_transaction(&mut self) -> Result<(), Limit> {
+        let Some(holding) = &mut self.transaction else { return Ok(()) };
+        Ok(holding.grow_to(self.scope.held_bytes())?)
+    }
 }
 
 /// The part of a [`Guest`] that `wasi:http` borrows beside the resource table.

@@ -35,7 +35,10 @@ impl Instance {
         store.limiter(|guest| &mut guest.memory);
         store.set_hostcall_fuel(limits::ARGUMENT_BYTES);
         store.set_max_component_handles(limits::COMPONENT_HANDLES);
-        store.epoch_deadline_callback(|_| Ok(scheduler::on_tick()));
+        store.epoch_deadline_callback(|mut store| {
+            store.data_mut().context.call.count_transaction()?;
+            Ok(scheduler::on_tick())
+        });
         Box::new(Self {
             store,
             compiled,

@@ -34,6 +34,7 @@ impl Lease {
     pub(crate) fn end_run(&mut self, output_bytes: usize) -> Result<(), CallError> {
         let guest = self.instance.store.data_mut();
         guest.end_call();
+        guest.context.call.count_transaction().map_err(CallError::Limit)?;
         let output = guest.memory.reserve_beside(output_bytes);
         self.output = output.map_err(|shortage| CallError::Limit(shortage.into()))?;
         Ok(())
@@ -42,7 +43,8 @@ impl Lease {
     /// Ends an atomic call whose run stood. The instance gets the install's own scope back, since
     /// the run's would never show a later change to the install.
     pub(crate) fn release_from_run(mut self, scope: &Scope) {
-        self.instance.store.data_mut().context.call.scope = scope.clone();
+        let call = &mut self.instance.store.data_mut().context.call;
+        (call.scope, call.transaction) = (scope.clone(), None);
         self.release();
     }
 

@@ -29,6 +29,7 @@ mod commit;
 mod db;
 mod error;
 mod migrate;
+mod observer;
 mod offload;
 mod options;
 #[doc(hidden)]
@@ -58,12 +59,13 @@ pub use error::AdminError;
 #[doc(hidden)]
 pub use error::{AdminErrorCase, internal};
 pub use migrate::{MigrateOptions, Migrated};
-pub use options::{Observer, StoreOptions};
+pub use observer::{AtomicStats, Observer};
+pub use options::StoreOptions;
 #[doc(hidden)]
 pub use row_cache::RowCache;
 #[doc(hidden)]
 pub use scope::{AtomicError, Ending, Settled};
-pub use scope::{AtomicStats, Binding, Scope};
+pub use scope::{Binding, Scope};
 pub use secrecy::SecretString;
 pub use secrets::{MasterKey, Rotation};
 pub use store::Store;

@@ -1,9 +1,8 @@
-use std::{fmt, num::NonZeroU32, path::PathBuf, sync::Arc, time::Duration};
+use std::{num::NonZeroU32, path::PathBuf, sync::Arc, time::Duration};
 
-use cubbyhole_rules::Error;
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{AdminError, AtomicStats, MasterKey, db::Db};
+use crate::{AdminError, MasterKey, Observer, db::Db};
 
 /// How to open a [`Store`](crate::Store).
 #[derive(Debug, Clone)]
@@ -49,29 +48,5 @@ impl StoreOptions {
 
     pub(crate) async fn connect(&self) -> Result<Db, AdminError> {
         Db::connect(self.url.expose_secret(), self.deadline, self.connections).await
-    }
-}
-
-/// Hears what the store does. Its methods run on the caller's path, so they must be quick.
-pub trait Observer: Send + Sync {
-    /// An operation of a scope has ended. `name` is one of a few fixed words, such as `get`.
-    fn operation(&self, name: &'static str, took: Duration, error: Option<&Error>) {
-        let _ = (name, took, error);
-    }
-
-    /// An atomic call has ended, or its caller has left.
-    fn atomic_call(&self, stats: &AtomicStats) {
-        let _ = stats;
-    }
-
-    /// So many writes have shared one commit.
-    fn commit_group(&self, writes: usize, took: Duration) {
-        let _ = (writes, took);
-    }
-}
-
-impl fmt::Debug for dyn Observer {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("Observer")
     }
 }

@@ -8,6 +8,7 @@
 //!
 //! An atomic call does both through a [`Transaction`], which keeps its writes until its end.
 
+mod abort;
 mod answers;
 mod blueprint;
 mod cursor;
@@ -16,24 +17,27 @@ mod headroom;
 mod index;
 mod listing;
 mod policy;
+mod read_set;
 mod space;
 mod transaction;
 mod usage;
 mod write;
+mod write_set;
 
+pub use abort::{Abort, CallLimit, Stale};
 pub use answers::{EarlierCall, KeyedCall};
 pub use blueprint::Blueprint;
-pub use draft::{Change, Draft, Refusal, Shortfall, Verdict};
+pub use draft::{Draft, Refusal, Shortfall, Verdict};
 pub use headroom::{Ceiling, Headroom, RoomNeeded};
 pub use index::Index;
 pub use listing::{Listing, Need, Scan};
 pub use policy::{Misfit, Policy, Restored, Terms};
-pub use space::{Address, Space, SpaceKind};
-pub use transaction::{
-    Abort, CallLimit, Range, RangeCount, RangeRead, ReadSet, Stale, Transaction, WriteSet, Written,
-};
+pub use read_set::{RangeCount, ReadSet};
+pub use space::{Address, Range, Space, SpaceKind};
+pub use transaction::{RangeRead, Transaction};
 pub use usage::{Usage, footprint};
-pub use write::Write;
+pub use write::{Change, Write};
+pub use write_set::{WriteSet, Written};
 
 pub use crate::schema::Meter;
 

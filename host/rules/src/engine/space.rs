@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -81,4 +81,29 @@ impl Space {
 pub struct Address {
     pub space: Space,
     pub key: String,
+}
+
+/// The keys of a space with `lower <= key < upper`, as bytes.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Range {
+    pub space: Space,
+    pub lower: Vec<u8>,
+    pub upper: Vec<u8>,
+}
+
+impl Range {
+    /// The entries of a map that are in the range, in order.
+    pub fn entries<'a, V>(
+        &'a self,
+        map: &'a BTreeMap<Address, V>,
+    ) -> impl Iterator<Item = (&'a Address, &'a V)> {
+        // The map's keys are text. A bound is too, but for a last byte that sorts after all text.
+        let start = self.lower.utf8_chunks().next().map_or_else(String::new, |text| {
+            let past = (!text.invalid().is_empty()).then_some(char::MAX);
+            text.valid().chars().chain(past).collect()
+        });
+        map.range(self.space.at(start)..)
+            .take_while(|(at, _)| at.space == self.space && at.key.as_bytes() < &self.upper[..])
+            .filter(|(at, _)| at.key.as_bytes() >= &self.lower[..])
+    }
 }

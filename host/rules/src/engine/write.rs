@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::{Address, Index};
 use crate::{
-    Action, Error, Guard, Put, StepError, limits,
+    Action, Error, Guard, Put, Record, StepError, limits,
     schema::{Meter, Rejection, Schema},
 };
 
@@ -27,6 +27,13 @@ pub(super) struct Op {
     pub(super) indexes: Vec<Index>,
     /// What a put's value, or an increment's result, must match.
     pub(super) schema: Option<Arc<Schema>>,
+}
+
+/// A row to store, or with no record, to delete.
+#[derive(Debug, Clone)]
+pub struct Change {
+    pub address: Address,
+    pub record: Option<Record>,
 }
 
 impl Op {

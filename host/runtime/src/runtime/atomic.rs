@@ -47,6 +47,7 @@ impl Run<'_> {
             deadline: self.deadline,
             options: CallOptions::default(),
             held_lines: Some(self.lines.clone()),
+            transaction: Some(self.runtime.holding(&self.scope)),
         };
         self.runtime.run_guest(&self.binding, self.export, begin, work).await
     }

@@ -73,7 +73,7 @@ impl Runtime {
     ) -> Result<T, CallError> {
         let begin = || {
             let deadline = Instant::now() + self.0.options.call_time;
-            Call { scope: scope.clone(), deadline, options, held_lines: None }
+            Call { scope: scope.clone(), deadline, options, held_lines: None, transaction: None }
         };
         self.run_guest(&call.binding, call.export, begin, work).await
     }

@@ -4,6 +4,7 @@
 //! All that an atomic call reads from here is validated before anything leaves the call, so an entry
 //! that is out of date costs a second run and no more. Plain operations never read from here.
 
+mod mark;
 mod rows;
 mod tenant;
 mod turns;
@@ -23,8 +24,9 @@ use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use uuid::Uuid;
 
+pub(crate) use mark::Mark;
 pub(crate) use rows::Row;
-pub(crate) use tenant::{InstallState, Mark, TenantCache, TenantState};
+pub(crate) use tenant::{InstallState, TenantCache, TenantState};
 pub(crate) use turns::Turn;
 pub(crate) use waiting::{Fate, PreparedCall};
 

@@ -14,6 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use uuid::Uuid;
 
 use super::{
+    mark::Mark,
     rows::{Gauge, Rows},
     turns::Turns,
     waiting::Waiting,
@@ -29,17 +30,6 @@ const UNKNOWN_VERSION: i64 = -1;
 const QUIET_READS: u8 = 2;
 /// Runners count as taking turns at a tenant for this long after one of its turns here.
 const TAKING_TURNS_FOR: Duration = Duration::from_millis(100);
-
-/// A point in a tenant's history, as this runner has followed it.
-///
-/// Every commit raises the tenant's `version`. An *era* is a run of versions that are all this
-/// runner's own commits, each of which it has applied to the cache. So if the database still has
-/// this version, each row that was confirmed in this era is up to date, and need not be looked up.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Mark {
-    pub(crate) era: u64,
-    pub(crate) version: i64,
-}
 
 pub(crate) struct TenantCache {
     state: Mutex<TenantState>,

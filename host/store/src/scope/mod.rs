@@ -20,7 +20,7 @@ use cubbyhole_rules::{
 use futures::FutureExt;
 use uuid::Uuid;
 
-pub use atomic::{AtomicError, AtomicStats, Ending, Settled};
+pub use atomic::{AtomicError, Ending, Settled};
 pub use binding::Binding;
 pub(crate) use cache::InstallCache;
 pub(crate) use schemas::SchemaChecks;

@@ -5,8 +5,8 @@ mod calls;
 use std::collections::{BTreeMap, btree_map::Entry};
 
 use super::{
-    Address, Headroom, Index, Meter, Misfit, Policy, Restored, Space, SpaceKind, Usage, Write,
-    footprint, write::Op,
+    Address, Change, Headroom, Index, Meter, Misfit, Policy, Restored, Space, SpaceKind, Usage,
+    Write, footprint, write::Op,
 };
 use crate::{
     Action, Allowance, Amount, Conflict, Count, Error, Etag, Expiry, Guarded, Overdraft,
@@ -39,13 +39,6 @@ impl Slot {
     fn amount(&self) -> Amount {
         self.record.as_ref().map_or(Amount::default(), |_| Amount { keys: 1, bytes: self.bytes })
     }
-}
-
-/// A row to store, or with no record, to delete.
-#[derive(Debug, Clone)]
-pub struct Change {
-    pub address: Address,
-    pub record: Option<Record>,
 }
 
 pub type Verdict = Result<Transacted, Refusal>;

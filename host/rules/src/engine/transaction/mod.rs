@@ -5,47 +5,13 @@
 //! [`Draft::apply_all`] turns the writes into changes.
 
 mod range_read;
-mod read_set;
-mod write_set;
 
-use std::{collections::BTreeMap, fmt};
+use std::collections::BTreeMap;
 
 pub use range_read::RangeRead;
-pub use read_set::{Range, RangeCount, ReadSet, Stale};
-pub use write_set::{WriteSet, Written};
 
-use super::{Address, Draft, Usage, Write};
-use crate::{Etag, Record, StepError, Timestamp, Transacted, limits};
-
-/// Why a run cannot go on. The guest is not told, and nothing is written.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Abort {
-    /// It has seen two versions of one thing, so it must run again.
-    Stale(Stale),
-    Limit(CallLimit),
-}
-
-/// A limit on a whole atomic call. [`crate::limits`] has the figures.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum CallLimit {
-    RowsRead,
-    BytesRead,
-    KeysWritten,
-    BytesWritten,
-}
-
-/// Ends the sentence "the extension went past …".
-impl fmt::Display for CallLimit {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (most, what) = match self {
-            Self::RowsRead => (limits::CALL_ROWS_READ, "rows read"),
-            Self::BytesRead => (limits::CALL_BYTES_READ >> 20, "MiB read"),
-            Self::KeysWritten => (limits::CALL_KEYS_WRITTEN, "keys written"),
-            Self::BytesWritten => (limits::CALL_BYTES_WRITTEN >> 20, "MiB written"),
-        };
-        write!(out, "the limit of {most} {what} in an atomic call")
-    }
-}
+use super::{Abort, Address, Draft, ReadSet, Stale, Usage, Write, WriteSet};
+use crate::{Etag, Record, StepError, Timestamp, Transacted};
 
 #[derive(Debug)]
 pub struct Transaction {
@@ -65,6 +31,11 @@ impl Transaction {
 
     pub fn writes(&self) -> &WriteSet {
         &self.writes
+    }
+
+    /// About how much memory it takes.
+    pub fn held_bytes(&self) -> usize {
+        self.reads.held_bytes() + self.writes.held_bytes()
     }
 
     /// Whether the call has written this row, so that what is stored there does not matter.

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{Abort, Range, RangeCount, Transaction};
-use crate::{Record, engine::Scan};
+use super::Transaction;
+use crate::{
+    Record,
+    engine::{Abort, Range, RangeCount, Scan},
+};
 
 /// One [`Scan`] of a listing. It takes more than one of the back end's if the call has deleted
 /// rows that those find.

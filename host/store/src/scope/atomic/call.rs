@@ -12,11 +12,11 @@ use cubbyhole_rules::{
 use tokio::time::timeout_at;
 
 use super::{
-    AtomicError, AtomicStats, Ending, Settled,
+    AtomicError, Ending, Settled,
     run::{Run, RunState, TurnState},
 };
 use crate::{
-    Scope,
+    AtomicStats, Scope,
     error::internal,
     row_cache::{Fate, Mark, PreparedCall, TenantCache, Turn},
     sabotage::{self, Validation},

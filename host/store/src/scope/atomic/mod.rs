@@ -10,10 +10,7 @@ mod reading;
 mod run;
 mod watchdog;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use cubbyhole_rules::{Error, engine::CallLimit};
 
@@ -58,24 +55,6 @@ impl From<Error> for AtomicError {
     }
 }
 
-/// What one atomic call took, over all its runs.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct AtomicStats {
-    /// How often it was run.
-    pub runs: u32,
-    /// The runs that were thrown away, since something that they read had changed.
-    pub conflicts: u32,
-    /// How often it waited for its turn.
-    pub waits: u32,
-    /// How long those waits took together.
-    pub waited: Duration,
-    /// The rows that it read from the runner's memory.
-    pub cache_hits: u64,
-    /// The rows that it had to read from the database, apart from those of lists.
-    pub cache_misses: u64,
-}
-
 impl Scope {
     /// Runs `body` as one strictly serializable transaction, again and again until what it read holds.
     ///
@@ -101,6 +80,13 @@ impl Scope {
                 return Ok(settled);
             }
         }
+    }
+
+    /// About how much memory this scope's run takes for what it has read and written.
+    #[doc(hidden)]
+    pub fn held_bytes(&self) -> usize {
+        let held = |run: &Arc<Run>| run.with_state(|state| state.transaction.held_bytes());
+        self.run.as_ref().and_then(held).unwrap_or(0)
     }
 
     /// Whether this is the scope of a run of an atomic call.

@@ -2,18 +2,17 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::CallLimit;
-use crate::{
-    Action, Amount, Expiry, Record, StepResult,
-    engine::{Address, Change, SpaceKind, Usage, Write, footprint},
-    limits,
+use super::{
+    Address, CallLimit, Change, SpaceKind, Usage, Write, footprint, read_set::ENTRY_BYTES,
 };
+use crate::{Action, Amount, Expiry, Record, StepResult, limits};
 
 #[derive(Debug, Clone, Default)]
 pub struct WriteSet {
     rows: BTreeMap<Address, Written>,
     /// Of the rows that the guest wrote, and not the host for it.
     size: Amount,
+    key_bytes: usize,
 }
 
 #[derive(Debug, Clone)]
@@ -21,9 +20,9 @@ pub struct Written {
     /// None if it is deleted. Its revision and etag are final, and its times are not.
     pub record: Option<Arc<Record>>,
     /// Whether the run created it, so that it takes over no time from the stored row.
-    pub(in crate::engine) is_new: bool,
+    pub(super) is_new: bool,
     /// Its expiry, to be counted from the commit.
-    pub(in crate::engine) expiry: Expiry,
+    pub(super) expiry: Expiry,
     /// What the stored row counts for.
     replaces: Amount,
 }
@@ -43,6 +42,10 @@ impl WriteSet {
 
     pub fn bytes(&self) -> u64 {
         self.size.bytes
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.size.bytes as usize + self.key_bytes + self.rows.len() * ENTRY_BYTES
     }
 
     /// Makes `usage` what it will be once these are stored.
@@ -69,10 +72,12 @@ impl WriteSet {
                 earlier.record = record;
                 // An index entry that is back as it was is no change, and would be counted as one.
                 if address.space.kind() == SpaceKind::Index {
+                    self.key_bytes -= address.key.len();
                     self.rows.remove(&address);
                 }
             } else {
                 self.size = size;
+                self.key_bytes += address.key.len();
                 let replaces = amount(&address, stored(&address));
                 let written = Written { record, is_new: false, expiry: Expiry::Keep, replaces };
                 self.rows.insert(address, written);

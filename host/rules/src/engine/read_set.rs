@@ -1,20 +1,19 @@
 //! All that a run has read of stored data.
 
-use std::{collections::BTreeMap, fmt};
+use std::collections::BTreeMap;
 
-use super::{Abort, CallLimit};
-use crate::{
-    Etag, Record, Timestamp,
-    engine::{Address, Space, SpaceKind, Usage, footprint},
-    limits, text,
-};
+use super::{Abort, Address, CallLimit, Range, SpaceKind, Stale, Usage, footprint};
+use crate::{Etag, Record, Timestamp, limits};
+
+/// What an entry of a read set or a write set takes in memory, beside its key and value.
+pub(super) const ENTRY_BYTES: usize = 160;
 
 /// It holds no values, since an etag stands for one.
 #[derive(Debug, Clone)]
 pub struct ReadSet {
     /// The time by which the run judged what had expired.
     pub now: Timestamp,
-    pub(in crate::engine) rows: BTreeMap<Address, Seen>,
+    rows: BTreeMap<Address, Seen>,
     /// The rows that each held are among `rows`.
     pub ranges: BTreeMap<Range, RangeCount>,
     /// The install's usage, if the run asked for it.
@@ -25,22 +24,16 @@ pub struct ReadSet {
     pub valid_until: Option<(Timestamp, Address)>,
     records: usize,
     index_entries: usize,
+    /// Toward the limit, and in memory.
     bytes: usize,
+    held_bytes: usize,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(in crate::engine) struct Seen {
+struct Seen {
     /// None for a row that was absent or had expired.
-    pub(in crate::engine) etag: Option<Etag>,
+    etag: Option<Etag>,
     bytes: usize,
-}
-
-/// The keys of a space with `lower <= key < upper`, as bytes.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Range {
-    pub space: Space,
-    pub lower: Vec<u8>,
-    pub upper: Vec<u8>,
 }
 
 /// If the rows that a range held are unchanged and it holds no more than those, it is the same.
@@ -49,17 +42,6 @@ pub struct RangeCount {
     pub rows: usize,
     /// More than can be stored if it is the same, so counting may stop here.
     pub too_many: usize,
-}
-
-/// What a run read, and has changed since.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Stale {
-    Row(Address),
-    /// A row has appeared in a range of this space.
-    Range(Space),
-    Usage,
-    /// The run was wrong about the time.
-    Clock,
 }
 
 impl ReadSet {
@@ -75,11 +57,16 @@ impl ReadSet {
             records: 0,
             index_entries: 0,
             bytes: 0,
+            held_bytes: 0,
         }
     }
 
     pub fn is_empty(&self) -> bool {
         self.rows.is_empty() && self.ranges.is_empty() && self.usage.is_none()
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes
     }
 
     /// Each row, with its etag unless it was absent.
@@ -136,6 +123,7 @@ impl ReadSet {
         } else {
             self.rows.insert(address.clone(), Seen { etag, bytes });
             self.bytes += bytes;
+            self.held_bytes += ENTRY_BYTES + address.key.len();
             match kind {
                 SpaceKind::Index => self.index_entries += 1,
                 SpaceKind::Answers => {}
@@ -148,9 +136,13 @@ impl ReadSet {
     pub(super) fn add_range(&mut self, range: Range, count: RangeCount) -> Result<(), Abort> {
         // A scan leaves out the rows that have expired.
         self.valid_from = Some(self.now);
-        let space = range.space.clone();
-        if self.ranges.insert(range, count).is_some_and(|before| before.rows != count.rows) {
-            return Err(Abort::Stale(Stale::Range(space)));
+        let (space, bytes) = (range.space.clone(), range.lower.len() + range.upper.len());
+        match self.ranges.insert(range, count) {
+            Some(before) if before.rows != count.rows => {
+                return Err(Abort::Stale(Stale::Range(space)));
+            }
+            Some(_) => {}
+            None => self.held_bytes += ENTRY_BYTES + bytes,
         }
         self.check_limits()
     }
@@ -164,35 +156,5 @@ impl ReadSet {
             return Err(Abort::Limit(CallLimit::BytesRead));
         }
         Ok(())
-    }
-}
-
-impl Range {
-    /// The entries of a map that are in the range, in order.
-    pub fn entries<'a, V>(
-        &'a self,
-        map: &'a BTreeMap<Address, V>,
-    ) -> impl Iterator<Item = (&'a Address, &'a V)> {
-        // The map's keys are text. A bound is too, but for a last byte that sorts after all text.
-        let start = self.lower.utf8_chunks().next().map_or_else(String::new, |text| {
-            let past = (!text.invalid().is_empty()).then_some(char::MAX);
-            text.valid().chars().chain(past).collect()
-        });
-        map.range(self.space.at(start)..)
-            .take_while(|(at, _)| at.space == self.space && at.key.as_bytes() < &self.upper[..])
-            .filter(|(at, _)| at.key.as_bytes() >= &self.lower[..])
-    }
-}
-
-impl fmt::Display for Stale {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Row(Address { space, key }) => {
-                write!(out, "the key {} in {}", text::quoted(key), text::quoted(space.as_str()))
-            }
-            Self::Range(space) => write!(out, "a list of {}", text::quoted(space.as_str())),
-            Self::Usage => out.write_str("the install's usage"),
-            Self::Clock => out.write_str("the database's clock"),
-        }
     }
 }
