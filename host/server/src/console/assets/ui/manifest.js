@@ -37,8 +37,8 @@ export function meaning(capability, manifest) {
 function functionLines(manifest) {
   return Object.entries(manifest.functions ?? {}).map(([name, { description, atomic, internal }]) => {
     const kind = `${(atomic ?? manifest.atomic) ? "atomic" : "not atomic"}${internal ? ", internal" : ""}`;
-    const purpose = description ? `: ${printable(description)}` : "";
-    return h("div", {}, h("code", {}, printable(name)), ` ${kind}${purpose}`);
+    const purpose = description && [": ", printable(description)];
+    return h("div", {}, h("code", {}, printable(name)), ` ${kind}`, purpose);
   });
 }
 
