@@ -4,13 +4,26 @@
  * @typedef {object} SyncStore
  * @property {(key: string) => any} get
  * @property {(key: string, value: unknown) => void} put
- * @property {(options: {prefix: string}) => Iterable<[string, number]>} list
+ * @property {(options: {prefix: string}) => Iterable<[string, number | string]>} list
  */
 
 export class Records {
   /** @param {{storage: {kv: SyncStore}}} state */
   constructor(state) {
     this.store = state.storage.kv;
+  }
+
+  /**
+   * Adds one to a counter whose value is `NAME:COUNT`. The writes of a request are one transaction.
+   *
+   * @param {string} key
+   * @returns {string}
+   */
+  add(key) {
+    const [name, count] = this.store.get(key).split(":");
+    const value = `${name}:${Number(count) + 1}`;
+    this.store.put(key, value);
+    return value;
   }
 
   /**
@@ -27,8 +40,18 @@ export class Records {
         return new Response("ok");
       case "sum": {
         const counts = [...this.store.list({ prefix: "count:" })];
-        return new Response(String(counts.reduce((sum, [, count]) => sum + count, 0)));
+        const sum = counts.reduce((sum, [, value]) => sum + Number(String(value).split(":").pop()), 0);
+        return new Response(String(sum));
       }
+      case "create":
+        for (const name of input.split(" ")) {
+          this.store.put(`count:${name}`, `${name}:0`);
+        }
+        return new Response("ok");
+      case "read":
+        return new Response(input.split(" ").map((name) => this.store.get(`count:${name}`)).join(" "));
+      case "add":
+        return new Response(input.split(" ").map((name) => this.add(`count:${name}`)).join(" "));
       case "fill":
         for (let number = 0; number < Number(input); number++) {
           const key = `key:${String(number).padStart(8, "0")}`;

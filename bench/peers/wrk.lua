@@ -1,5 +1,6 @@
 -- Makes wrk's requests, checks every answer, and prints the result as a last line of JSON.
--- Arguments: `fixed ANSWER SEED`, `get KEYS SEED` or `increment KEYS SEED`.
+-- Arguments: `fixed ANSWER SEED`, `get KEYS SEED`, `increment KEYS SEED`, or
+-- `counters KEYS SEED KEYS_A_CALL random|sweep keep|drop PORT…` with a port for each thread.
 
 local threads = {}
 
@@ -9,26 +10,83 @@ function setup(thread)
 end
 
 local mode, argument, keys, head
+-- For `counters`: this thread's names, those of one call, and how far a sweep has come.
+local names, picked, keys_a_call, swept, keeps_answers = {}, {}
+-- wrk does not say which request an answer belongs to, so these count the open ones by their input.
+local open = {}
+
+local function init_counters(args)
+  keys_a_call, keeps_answers = tonumber(args[4]), args[6] == "keep"
+  local port, thread_count = args[6 + number], #args - 6
+  wrk.thread.addr = wrk.lookup(wrk.host, port)[1]
+  wrk.headers.Host = wrk.host .. ":" .. port
+  local length = keys_a_call * 9 - 1
+  head = wrk.format("POST", nil, nil, string.rep(" ", length)):sub(1, -length - 1)
+
+  local is_sweep = args[5] == "sweep"
+  -- In a sweep, no two threads share a key.
+  for key = is_sweep and number - 1 or 0, keys - 1, is_sweep and thread_count or 1 do
+    names[#names + 1] = string.format("%08d", key)
+  end
+  if is_sweep then
+    swept = 0
+    for last = #names, 2, -1 do
+      local other = math.random(last)
+      names[last], names[other] = names[other], names[last]
+    end
+  end
+end
 
 function init(args)
   mode, argument = args[1], args[2]
+  keys = tonumber(argument)
   wrong = 0
   math.randomseed(tonumber(args[3]) * 100 + number)
   if mode == "fixed" then
     head = wrk.format("GET")
+  elseif mode == "counters" then
+    init_counters(args)
   else
-    keys = tonumber(argument)
     -- Keys have one length, so only the last eight digits of a request change.
     head = wrk.format("POST", nil, nil, "key:00000000"):sub(1, -9)
   end
 end
 
+local function pick_counters()
+  for index = 1, keys_a_call do
+    swept = swept and swept % #names + 1
+    picked[index] = names[swept or math.random(#names)]
+  end
+  local input = table.concat(picked, " ")
+  open[input] = (open[input] or 0) + 1
+  return input
+end
+
 function request()
-  return keys and head .. string.format("%08d", math.random(0, keys - 1)) or head
+  if mode == "counters" then
+    return head .. pick_counters()
+  end
+  return mode == "fixed" and head or head .. string.format("%08d", math.random(0, keys - 1))
+end
+
+-- The answer must be `NAME:COUNT` for each name of an open request.
+local function closes_a_request(body)
+  local input, counts = body:gsub(":%d+", "")
+  local waiting = open[input]
+  if not waiting or counts ~= keys_a_call then
+    return false
+  end
+  open[input] = waiting > 1 and waiting - 1 or nil
+  if keeps_answers then
+    io.write("= " .. body .. "\n")
+  end
+  return true
 end
 
 local function is_right(body)
-  if mode == "get" then
+  if mode == "counters" then
+    return closes_a_request(body)
+  elseif mode == "get" then
     return #body == 256 and body == '"' .. body:sub(2, 13):rep(21) .. '--"'
   end
   return body == (mode == "fixed" and argument or "ok")

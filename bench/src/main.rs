@@ -2,8 +2,10 @@
 //!
 //! `bench/README.md` has the method that all rows share, and each module of [`rows`] has its own.
 
+mod commands;
 mod fleet;
 mod measure;
+mod network;
 mod peers;
 mod plan;
 mod publish;
@@ -21,7 +23,7 @@ use clap::Parser;
 
 use crate::{
     plan::{Args, Plan},
-    report::Report,
+    report::{Report, Runs},
     rows::Bench,
 };
 
@@ -32,25 +34,22 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[tokio::main]
 async fn main() -> Result<ExitCode> {
     let args = Args::parse();
-    let report = match &args.from {
-        Some(file) => {
-            let json = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-            serde_json::from_slice(&json)
-                .with_context(|| format!("{} holds no results", file.display()))?
-        }
-        None => measure_all(Plan::new(&args)?, &args.out).await?,
+    let runs = match &args.from {
+        Some(file) => Runs::read(file)?,
+        None => Runs(vec![measure_all(Plan::new(&args)?, &args.out).await?]),
     };
-    save(&report, &args.out)?;
+    save(&runs, &args.out)?;
     if args.json {
-        print!("{}", report.json()?);
+        print!("{}", runs.json()?);
     } else {
-        print!("{}", report.table());
+        print!("{}", runs.table());
     }
     eprintln!("results.json, table.md and chart.svg are in {}", args.out.display());
+    let has_failed = runs.0.iter().any(|run| !run.failures.is_empty());
     if args.publish {
-        publish::publish(&report)?;
+        publish::publish(runs)?;
     }
-    Ok(if report.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
 async fn measure_all(plan: Plan, out: &Path) -> Result<Report> {
@@ -67,7 +66,7 @@ async fn measure_all(plan: Plan, out: &Path) -> Result<Report> {
         }
         bench.report.took_seconds = started.elapsed().as_secs();
         bench.report.machine.update_stolen_time();
-        save(&bench.report, out)?;
+        save(&Runs(vec![bench.report.clone()]), out)?;
     }
     let Bench { plan, mut report, .. } = bench;
     if report.failures.is_empty() {
@@ -79,10 +78,9 @@ async fn measure_all(plan: Plan, out: &Path) -> Result<Report> {
     Ok(report)
 }
 
-fn save(report: &Report, folder: &Path) -> Result<()> {
-    let json = report.json()?;
-    let files =
-        [("results.json", json), ("table.md", report.table()), ("chart.svg", report.chart())];
+fn save(runs: &Runs, folder: &Path) -> Result<()> {
+    let json = runs.json()?;
+    let files = [("results.json", json), ("table.md", runs.table()), ("chart.svg", runs.chart())];
     fs::create_dir_all(folder)
         .and_then(|()| files.iter().try_for_each(|(name, text)| fs::write(folder.join(name), text)))
         .with_context(|| format!("cannot write to {}", folder.display()))

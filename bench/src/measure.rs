@@ -147,17 +147,27 @@ pub async fn take_turns<const N: usize>(
     time: Duration,
     sides: [Side<'_>; N],
 ) -> Result<[Series; N]> {
-    let mut samples = [const { Vec::new() }; N];
+    let series = take_turns_among(rounds, time, &sides).await?;
+    Ok(series.try_into().expect("each side has a series"))
+}
+
+/// As [`take_turns`], for any number of sides.
+pub async fn take_turns_among(
+    rounds: u32,
+    time: Duration,
+    sides: &[Side<'_>],
+) -> Result<Vec<Series>> {
+    let mut samples = vec![Vec::new(); sides.len()];
     for round in 0..=rounds {
-        for place in 0..N {
-            let index = if round % 2 == 0 { place } else { N - 1 - place };
+        for place in 0..sides.len() {
+            let index = if round % 2 == 0 { place } else { sides.len() - 1 - place };
             let Side { name, turn } = &sides[index];
             let sample = turn(if round == 0 { time / 4 } else { time }).await;
             let sample = sample.with_context(|| name.clone())?;
             samples[index].extend((round > 0).then_some(sample));
         }
     }
-    Ok(std::array::from_fn(|index| Series::new(&sides[index].name, samples[index].clone())))
+    Ok(sides.iter().zip(samples).map(|(side, rounds)| Series::new(&side.name, rounds)).collect())
 }
 
 #[cfg(test)]

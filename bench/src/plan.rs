@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::rows::GROUPS;
 
-/// Measures Cubbyhole beside its peers. A full run takes about twelve minutes.
+/// Measures Cubbyhole beside its peers. A full run takes about seventeen minutes.
 #[derive(Parser)]
 #[command(name = "scripts/bench", bin_name = "scripts/bench")]
 pub struct Args {
     /// Rows to run, each a name or its first parts, as in `http`, `nats/sqlite` or
-    /// `postgres/put-1`. The groups are postgres, runners, calls, http, neighbour, scale, nats,
-    /// sweep, removal and footprint. All by default
+    /// `postgres/put-1`. The groups are postgres, runners, calls, http, atomic, neighbour, scale,
+    /// nats, sweep, removal and footprint. All by default
     #[arg(value_name = "ROW")]
     rows: Vec<String>,
     /// One round of 1 s on little data: shows that the rows work, and not how fast they are
@@ -36,7 +36,7 @@ pub struct Args {
     /// Installs in that store, and in the memory row [default: 1000]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100_000))]
     installs: Option<u32>,
-    /// Keys in every other store [default: 100000]
+    /// Keys in most other stores, and half of those for a cold cache [default: 100000]
     #[arg(long, value_parser = value_parser!(u32).range(10_000..=400_000))]
     base_keys: Option<u32>,
     /// Print JSON in place of the table
@@ -48,7 +48,7 @@ pub struct Args {
     /// Measure nothing: draw the table and the chart from an earlier results.json
     #[arg(long, value_name = "FILE", conflicts_with = "rows")]
     pub from: Option<PathBuf>,
-    /// Make this run the recorded one: bench/results.json, and the manual's table and chart
+    /// Record this run's rows in bench/results.json and the manual. Other rows stay as they are
     #[arg(long, conflicts_with_all = ["short", "debug"])]
     pub publish: bool,
     /// Use unoptimised binaries, which build much sooner, to try the benchmark itself

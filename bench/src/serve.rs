@@ -83,6 +83,17 @@ impl Serve {
         Ok(kibibytes * 1024.0 / 1e6)
     }
 
+    /// The values of these series, each named with its labels as `/metrics` writes it.
+    pub async fn metrics<const N: usize>(&self, names: [&str; N]) -> Result<[f64; N]> {
+        let text = String::from_utf8(self.admin.get("/metrics").await?.into())?;
+        let mut values = [0.0; N];
+        for (value, name) in values.iter_mut().zip(names) {
+            let found = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+            *value = found.with_context(|| format!("/metrics has no {name}"))?.parse()?;
+        }
+        Ok(values)
+    }
+
     pub fn stop(mut self) -> Result<()> {
         let status = self.process.terminate();
         ensure!(status.success(), "`cubbyhole serve` ended with {status}");

@@ -1,7 +1,7 @@
 //! The rows that compare sides, as an SVG chart. Each row's bars start at zero and have their own
 //! scale.
 
-use super::{Compared, Report, Row, amount};
+use super::{Compared, Row, Runs, amount};
 
 const WIDTH: f64 = 760.0;
 const MARGIN: f64 = 16.0;
@@ -13,17 +13,21 @@ const STYLE: &str = "text{font:12px system-ui,sans-serif;fill:#1f2328}\
                      .reached{fill:#1a7f37}.missed{fill:#bc4c00}\
                      .end,.reached,.missed{text-anchor:end}";
 
-impl Report {
+impl Runs {
+    /// Each run's rows, with its caption below them.
     pub fn chart(&self) -> String {
         let (mut body, mut top) = (String::new(), MARGIN);
-        for row in &self.rows {
-            if let Some(by) = row.compared {
-                body += &draw(row, by, top);
-                top += LINE * (row.sides.len() as f64 + 1.8);
+        for run in &self.0 {
+            for row in &run.rows {
+                if let Some(by) = row.compared {
+                    body += &draw(row, by, top);
+                    top += LINE * (row.sides.len() as f64 + 1.8);
+                }
             }
+            body += &text(MARGIN, top, "note", &format!("Above, one run: {}", run.caption()));
+            top += LINE + MARGIN;
         }
-        body += &text(MARGIN, top, "note", &self.caption());
-        let height = (top + LINE + MARGIN).ceil();
+        let height = top.ceil();
         format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{height}\" \
              viewBox=\"0 0 {WIDTH} {height}\" role=\"img\">\n\

@@ -18,7 +18,7 @@ use crate::{
     peers::{cores, output},
 };
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Machine {
     processor: String,

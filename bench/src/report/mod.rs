@@ -2,6 +2,7 @@
 
 mod chart;
 mod machine;
+mod runs;
 mod summary;
 mod table;
 
@@ -11,9 +12,10 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use self::machine::Machine;
+pub use self::runs::Runs;
 use crate::{measure::Series, plan::Plan};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Report {
     pub command: String,
@@ -42,8 +44,10 @@ impl Report {
         })
     }
 
-    pub fn json(&self) -> Result<String> {
-        Ok(serde_json::to_string_pretty(self)? + "\n")
+    pub fn add_peer(&mut self, version: &str) {
+        if !self.peers.iter().any(|peer| peer == version) {
+            self.peers.push(version.to_owned());
+        }
     }
 
     /// How many targets were reached, and how many there are.
@@ -58,7 +62,7 @@ impl Report {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Row {
     pub name: String,
     pub work: String,
@@ -142,7 +146,7 @@ impl Row {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Figure {
     pub name: String,
     pub value: f64,
@@ -240,7 +244,7 @@ mod tests {
         let sides = [side("ours", 3000.0, 1.0), side("a<b", 1500.0, 1.0)];
         report.rows.push(Row::new("some/row", "Work", sides).rate_ratio(2.0));
         let read: Report = serde_json::from_str(&serde_json::to_string(&report).unwrap()).unwrap();
-        let (table, chart) = (read.table(), read.chart());
+        let (table, chart) = (read.table(), Runs(vec![read]).chart());
         assert!(["some/row", "3,000", "ratio 2×", "reached"].iter().all(|it| table.contains(it)));
         assert!(chart.contains("a&lt;b") && chart.contains("1,500/s"), "{chart}");
         assert!(

@@ -3,7 +3,7 @@
 use super::{Report, Row, amount, number};
 
 /// The rows that a reader decides by, in the order shown.
-const HEADLINES: [&str; 23] = [
+const HEADLINES: [&str; 45] = [
     "postgres/get-64",
     "postgres/get-1",
     "postgres/put-64",
@@ -17,6 +17,28 @@ const HEADLINES: [&str; 23] = [
     "http/fresh-get",
     "http/warm-get",
     "http/warm-increment",
+    "atomic/sqlite/update-64",
+    "atomic/postgres/update-64",
+    "atomic/sqlite/update-1",
+    "atomic/postgres/update-1",
+    "atomic/sqlite/hot-key",
+    "atomic/postgres/hot-key",
+    "atomic/sqlite/two-runners",
+    "atomic/postgres/two-runners",
+    "atomic/sqlite/read-64",
+    "atomic/postgres/read-64",
+    "atomic/sqlite/read-1",
+    "atomic/postgres/read-1",
+    "atomic/postgres/1.2ms/read-1",
+    "atomic/postgres/1.2ms/update-1",
+    "atomic/sqlite/cold-cache/read-64",
+    "atomic/postgres/cold-cache/read-64",
+    "atomic/sqlite/cold-cache/update-64",
+    "atomic/postgres/cold-cache/update-64",
+    "atomic/sqlite/small-cache/read-64",
+    "atomic/postgres/small-cache/read-64",
+    "atomic/sqlite/small-cache/update-64",
+    "atomic/postgres/small-cache/update-64",
     "neighbour/postgres/put/flood",
     "neighbour/sqlite/put/flood",
     "scale/postgres/get",
@@ -37,26 +59,38 @@ impl Report {
             .iter()
             .filter_map(|name| self.rows.iter().find(|row| row.name == *name))
             .collect();
-        let mut text = wrapped(&format!("{} With {}.", self.caption(), self.peers.join(", ")));
-        text += "\n| work | a second | p99 ms | beside | figure (target) |\n";
-        text += "|---|---:|---:|---|---|\n";
-        text.extend(headlines.iter().map(|row| line_of(row)));
+        let command = [&["scripts/bench".to_owned()], &self.plan.rows[..]].concat().join(" ");
+        let (caption, peers) = (self.caption(), self.peers.join(", "));
+        let mut text = wrapped(&format!("From a run of `{command}`: {caption} With {peers}."));
+        if !headlines.is_empty() {
+            text += "\n| work | a second | p99 ms | beside | figure (target) |\n";
+            text += "|---|---:|---:|---|---|\n";
+            text.extend(headlines.iter().map(|row| line_of(row)));
+        }
 
         let mut missed = Vec::new();
         for row in &self.rows {
-            let shown = usize::from(HEADLINES.contains(&&*row.name));
-            let figures = row.figures.iter().skip(shown).filter(|it| it.reached == Some(false));
+            let figures =
+                row.figures.iter().skip(figures_shown(row)).filter(|it| it.reached == Some(false));
             missed.extend(figures.map(|figure| {
                 let goal = figure.goal().unwrap_or_default();
                 format!("`{}`, {} ({goal})", row.name, figure.measured())
             }));
         }
         let (reached, all) = self.targets_reached();
-        let mut tally = format!("The run reached {reached} of its {all} targets.");
+        let mut tally = format!("The rows from this run reach {reached} of their {all} targets.");
         if !missed.is_empty() {
             tally += &format!(" Those missed outside this table are {}.", missed.join("; "));
         }
         text + "\n" + &wrapped(&tally)
+    }
+}
+
+/// How many of a row's figures the table has. Those of an atomic call are read together.
+fn figures_shown(row: &Row) -> usize {
+    match HEADLINES.contains(&&*row.name) {
+        true if row.name.starts_with("atomic/") => row.figures.len(),
+        is_headline => usize::from(is_headline),
     }
 }
 
@@ -70,7 +104,8 @@ fn line_of(row: &Row) -> String {
         sides.clone().map(move |side| format!("{}: {}", side.name, amount(by.of(side), by.unit())))
     });
     let beside = others.collect::<Vec<_>>().join("; ");
-    let figure = row.figures.first().map(ToString::to_string).unwrap_or_default();
+    let figures = row.figures.iter().take(figures_shown(row)).map(ToString::to_string);
+    let figure = figures.collect::<Vec<_>>().join("; ");
     format!("| {} | {rate} | {p99} | {beside} | {figure} |\n", row.work)
 }
 

@@ -58,7 +58,7 @@ async fn fresh(bench: &mut Bench, fleet: &Fleet, ours: &Site) -> Result<()> {
     let path = format!("/x/{}/get", scope.install_id());
     ensure!(ours.get(&path).await? == value, "{path} gave another value");
     let peer = Server::wasmtime(&guest("kv-http"), PRESET_KEY, &value)?;
-    bench.report.peers.push(peer.version.clone());
+    bench.report.add_peer(&peer.version);
 
     let turn = |site, path, time| Ok(wrk::turn(site, path, Load::Fixed(&value), time)?.sample);
     let sides = [
@@ -79,7 +79,7 @@ async fn warm(bench: &mut Bench, fleet: &Fleet, ours: &Site) -> Result<()> {
     let (workerd, deno) = (Server::workerd()?, Server::deno()?);
     for peer in [&workerd, &deno] {
         peer.site.post("/fill", keys.to_string()).await?;
-        bench.report.peers.push(peer.version.clone());
+        bench.report.add_peer(&peer.version);
     }
     let services = [
         Service::new("Cubbyhole", ours, format!("/v1/installs/{}/call", scope.install_id()), keys),

@@ -1,5 +1,6 @@
 //! The rows, a module for each group.
 
+mod atomic;
 mod calls;
 mod footprint;
 mod http;
@@ -19,11 +20,12 @@ use crate::{
     report::{Report, Row},
 };
 
-pub const GROUPS: [&str; 10] = [
+pub const GROUPS: [&str; 11] = [
     "postgres",
     "runners",
     "calls",
     "http",
+    "atomic",
     "neighbour",
     "scale",
     "nats",
@@ -31,6 +33,9 @@ pub const GROUPS: [&str; 10] = [
     "removal",
     "footprint",
 ];
+/// Each database, with its part of a row's name.
+const BACKENDS: [(Backend, &str); 2] =
+    [(Backend::Sqlite, "sqlite"), (Backend::Postgres, "postgres")];
 
 pub struct Bench {
     pub plan: Plan,
@@ -50,6 +55,7 @@ impl Bench {
             "runners" => runners::run(self).await,
             "calls" => calls::run(self).await,
             "http" => http::run(self).await,
+            "atomic" => atomic::run(self).await,
             _ => self.run_on_both(group).await,
         };
         self.postgres = None;
@@ -57,7 +63,7 @@ impl Bench {
     }
 
     async fn run_on_both(&mut self, group: &str) -> Result<()> {
-        for (backend, name) in [(Backend::Sqlite, "sqlite"), (Backend::Postgres, "postgres")] {
+        for (backend, name) in BACKENDS {
             let stem = format!("{group}/{name}");
             if !self.plan.wants(&stem) {
                 continue;

@@ -1,18 +1,18 @@
 //! A database with one warm install of the bench guest, set up by the binary's own commands.
 
-use std::{fs, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, ensure};
-use cubbyhole_testkit::{Database, Folder, guest_arg};
+use anyhow::{Result, ensure};
+use cubbyhole_testkit::Database;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
 use crate::{
+    commands,
     fleet::settle,
     measure::{Sample, Timed, drive},
-    peers::output,
     records::{NAMESPACE, Order},
-    serve::{self, Serve},
+    serve::Serve,
 };
 
 pub const KEYS: u32 = 10_000;
@@ -29,17 +29,9 @@ pub struct Deployment {
 
 impl Deployment {
     pub async fn new(database: Database) -> Result<Self> {
-        let folder = Folder::new();
-        fs::write(folder.path().join("cubbyhole.toml"), MANIFEST)?;
-        let run = |args: &[&str]| -> Result<Value> {
-            let printed = output(serve::command(database.url(), &folder)?.args(args))?;
-            Ok(serde_json::from_str(&printed)?)
-        };
-        let text = |value: &Value| value.as_str().map(String::from).context("a field is missing");
-        run(&["tenant", "create", TENANT])?;
-        run(&["extension", "add", &guest_arg("bench"), "--manifest", "cubbyhole.toml"])?;
-        let install = text(&run(&["install", TENANT, "bench"])?["id"])?;
-        let token = text(&run(&["token", "create", "--operator"])?["token"])?;
+        commands::add_guest(&database, MANIFEST)?;
+        let install = commands::install(&database, TENANT)?;
+        let token = commands::operator_token(&database)?;
 
         let deployment = Self { database, install, token };
         let runner = deployment.runner(deployment.database.url(), &[]).await?;

@@ -15,13 +15,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use cubbyhole_testkit::Relay;
 
-use super::{
-    deployment::{Deployment, KEYS},
-    network::Network,
-};
+use super::deployment::{Deployment, KEYS};
 use crate::{
     fleet::CALLERS,
     measure::median,
+    network::Network,
     records::{self, Order},
     report::{Row, Target},
     rows::Bench,

@@ -1,6 +1,6 @@
 //! Two `cubbyhole serve` processes that write for one tenant, on one Postgres.
 //!
-//! Every row is run on loopback, and again with Postgres 1.2 ms away, as [`network`] arranges.
+//! Every row is run on loopback, and again with Postgres 1.2 ms away, as [`Network`] arranges.
 //! The guest is warm and is called over HTTP. Its install has 10,000 keys.
 //!
 //! In `split`, each call gets and then puts 5 random keys, one by one and with no guard. 64 callers
@@ -12,21 +12,18 @@
 
 mod deployment;
 mod lone_put;
-mod network;
 
 use std::time::Duration;
 
 use anyhow::Result;
 use cubbyhole_testkit::Backend;
 
-use self::{
-    deployment::{Deployment, KEYS},
-    network::Network,
-};
+use self::deployment::{Deployment, KEYS};
 use super::Bench;
 use crate::{
     fleet::CALLERS,
     measure::{Side, take_turns},
+    network::Network,
     records::Order,
     report::Row,
 };

@@ -1,5 +1,6 @@
 //! The benchmark's guest. It checks every answer that the host gives it.
 
+mod counters;
 mod records;
 
 use std::{
@@ -42,13 +43,16 @@ fn run(function: &str, input: &[u8]) -> Outcome {
         "lists" => repeat(order()?, PAGE - 1, checked_page),
         "fill" => fill(order()?),
         "spin" => Ok(spin()),
-        // These three are also in the peers' scripts, and `wrk` checks their answers.
+        // These are also in the peers' scripts, and `wrk` checks their answers.
         "get" => Ok(storage::get(NAMESPACE, str::from_utf8(input)?)?.ok_or("no record")?.value),
         "increment" => {
             storage::increment(NAMESPACE, &[COUNTERS, str::from_utf8(input)?].concat(), 1, None)?;
             Ok(b"ok".to_vec())
         }
         "sum" => sum(),
+        "create" => counters::create(str::from_utf8(input)?),
+        "read" | "plain-read" => counters::read(str::from_utf8(input)?),
+        "add" | "plain-add" => counters::add(str::from_utf8(input)?),
         _ => Err("no such function".into()),
     }
 }
@@ -111,11 +115,16 @@ fn checked_page(first: u32) -> Outcome<bool> {
 }
 
 fn fill(order: Order) -> Outcome {
-    let step = |key: String| {
-        let put = PutAction { value: value(&key).into(), metadata: None, expiry: None };
+    let keys = (order.seed..order.seed + order.count).map(key);
+    put_all(keys.map(|key| (key.clone(), value(&key))))
+}
+
+fn put_all(records: impl Iterator<Item = (String, String)>) -> Outcome {
+    let step = |(key, value): (String, String)| {
+        let put = PutAction { value: value.into(), metadata: None, expiry: None };
         Step { namespace: NAMESPACE.into(), key, guard: None, action: Action::Put(put) }
     };
-    let steps: Vec<Step> = (order.seed..order.seed + order.count).map(key).map(step).collect();
+    let steps: Vec<Step> = records.map(step).collect();
     match storage::transact(&steps)? {
         TransactOutcome::Committed(_) => Ok(Vec::new()),
         TransactOutcome::Conflict(_) => Err("a conflict with no guard".into()),
@@ -133,13 +142,15 @@ fn spin() -> Vec<u8> {
     Vec::new()
 }
 
+/// Adds up the counters, whose values are `COUNT` or `NAME:COUNT`.
 fn sum() -> Outcome {
     let mut options = ListOptions { prefix: Some(COUNTERS.into()), ..with_values(1000) };
     let mut sum = 0_u64;
     loop {
         let page = storage::list(NAMESPACE, Some(&options))?;
         for item in page.items {
-            sum += String::from_utf8(item.value.unwrap_or_default())?.parse::<u64>()?;
+            let value = String::from_utf8(item.value.unwrap_or_default())?;
+            sum += value.rsplit(':').next().unwrap_or_default().parse::<u64>()?;
         }
         match page.cursor {
             Some(cursor) => options.cursor = Some(cursor),
