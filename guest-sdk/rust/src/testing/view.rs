@@ -2,7 +2,7 @@
 
 use cubbyhole_rules::{
     self as rules, Page, Record, StepError, Transacted,
-    engine::{Abort, Address, Listing, Need, Policy, RangeRead, Scan, Transaction, Usage, Write},
+    engine::{Abort, Address, Listing, Need, Policy, Scan, Transaction, Usage, Write},
 };
 
 use super::{rows::new_etag, state::Tenant};
@@ -45,7 +45,7 @@ impl View<'_> {
     fn scan(&mut self, scan: Scan) -> Result<Vec<(String, Record)>, Failure> {
         let rows = &self.tenant.installs[self.install].rows;
         let Some(transaction) = &mut self.transaction else { return Ok(rows.scan(&scan)) };
-        let mut read = RangeRead::new(scan);
+        let mut read = transaction.read_range(scan);
         while let Some(stored) = read.need().map(|scan| rows.scan(scan)) {
             transaction.scanned(&mut read, stored, Vec::new())?;
         }

@@ -14,7 +14,7 @@ pub struct ReadSet {
     /// The time by which the run judged what had expired.
     pub now: Timestamp,
     rows: BTreeMap<Address, Seen>,
-    /// The rows that each held are among `rows`.
+    /// No two touch, so validating them all counts no row twice. `rows` has each row that they held.
     pub ranges: BTreeMap<Range, RangeCount>,
     /// The install's usage, if the run asked for it.
     pub usage: Option<Usage>,
@@ -74,9 +74,12 @@ impl ReadSet {
         self.rows.iter().map(|(address, seen)| (address, seen.etag))
     }
 
-    /// Whether the run has read this row, and saw something else than `stored`.
+    /// Whether the run has seen something else than `stored` at an address, also by a list.
     pub fn contradicts(&self, address: &Address, stored: Option<&Record>) -> bool {
-        self.rows.get(address).is_some_and(|seen| seen.etag != self.live_etag(stored))
+        let etag = self.live_etag(stored);
+        self.rows
+            .get(address)
+            .map_or_else(|| etag.is_some() && self.covers(address), |it| it.etag != etag)
     }
 
     /// The etag that the run would see of a stored row.
@@ -120,6 +123,8 @@ impl ReadSet {
             }
             self.bytes += bytes.saturating_sub(seen.bytes);
             seen.bytes = seen.bytes.max(bytes);
+        } else if etag.is_some() && self.covers(address) {
+            return Err(Abort::Stale(Stale::Range(address.space.clone())));
         } else {
             self.rows.insert(address.clone(), Seen { etag, bytes });
             self.bytes += bytes;
@@ -133,18 +138,53 @@ impl ReadSet {
         self.check_limits().map(|()| live)
     }
 
-    pub(super) fn add_range(&mut self, range: Range, count: RangeCount) -> Result<(), Abort> {
+    /// Adds a range whose rows have been added: so many, beside some that were about to be `deleted`.
+    pub(super) fn add_range(
+        &mut self,
+        range: Range,
+        rows: usize,
+        deleted: usize,
+    ) -> Result<(), Abort> {
         // A scan leaves out the rows that have expired.
         self.valid_from = Some(self.now);
-        let (space, bytes) = (range.space.clone(), range.lower.len() + range.upper.len());
-        match self.ranges.insert(range, count) {
-            Some(before) if before.rows != count.rows => {
-                return Err(Abort::Stale(Stale::Range(space)));
-            }
-            Some(_) => {}
-            None => self.held_bytes += ENTRY_BYTES + bytes,
+        if self.keys_in(&range).count() != rows {
+            return Err(Abort::Stale(Stale::Range(range.space)));
         }
+        let (mut merged, mut rows, mut deleted) = (range.clone(), rows, deleted);
+        for earlier in self.ranges_touching(&range).cloned().collect::<Vec<_>>() {
+            let Some(count) = self.ranges.remove(&earlier) else { continue };
+            rows = rows + count.rows - self.keys_in(&earlier.intersection(&range)).count();
+            deleted += count.too_many - count.rows - 1;
+            self.held_bytes -= size(&earlier);
+            merged.lower = merged.lower.min(earlier.lower);
+            merged.upper = merged.upper.max(earlier.upper);
+        }
+        self.held_bytes += size(&merged);
+        let too_many = rows + deleted.min(limits::CALL_ROWS_READ) + 1;
+        self.ranges.insert(merged, RangeCount { rows, too_many });
         self.check_limits()
+    }
+
+    /// The ranges that overlap with this one or adjoin it.
+    pub(super) fn ranges_touching(&self, range: &Range) -> impl Iterator<Item = &Range> {
+        let past =
+            Range { space: range.space.clone(), lower: range.upper.clone(), upper: vec![0xff; 2] };
+        let earlier = self.ranges.range(..=past).rev().map(|(earlier, _)| earlier);
+        earlier.take_while(|earlier| earlier.space == range.space && earlier.upper >= range.lower)
+    }
+
+    /// The rows that the run has found in a range.
+    pub(super) fn keys_in(&self, range: &Range) -> impl Iterator<Item = &Address> {
+        range
+            .entries(&self.rows)
+            .filter(|(_, seen)| seen.etag.is_some())
+            .map(|(address, _)| address)
+    }
+
+    fn covers(&self, Address { space, key }: &Address) -> bool {
+        let point =
+            || Range { space: space.clone(), lower: key.clone().into(), upper: key.clone().into() };
+        !self.ranges.is_empty() && self.ranges_touching(&point()).any(|range| range.contains(key))
     }
 
     /// An object and its index entry are one row to an author, so each kind has the whole limit.
@@ -157,4 +197,8 @@ impl ReadSet {
         }
         Ok(())
     }
+}
+
+fn size(range: &Range) -> usize {
+    ENTRY_BYTES + range.lower.len() + range.upper.len()
 }

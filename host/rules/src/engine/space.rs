@@ -92,9 +92,19 @@ pub struct Range {
 }
 
 impl Range {
+    pub fn contains(&self, key: &str) -> bool {
+        (&self.lower[..]..&self.upper[..]).contains(&key.as_bytes())
+    }
+
+    /// The keys that are in both, of one space.
+    pub(super) fn intersection(&self, other: &Self) -> Self {
+        let (lower, upper) = ((&self.lower).max(&other.lower), (&self.upper).min(&other.upper));
+        Self { space: self.space.clone(), lower: lower.clone(), upper: upper.clone() }
+    }
+
     /// The entries of a map that are in the range, in order.
     pub fn entries<'a, V>(
-        &'a self,
+        &self,
         map: &'a BTreeMap<Address, V>,
     ) -> impl Iterator<Item = (&'a Address, &'a V)> {
         // The map's keys are text. A bound is too, but for a last byte that sorts after all text.

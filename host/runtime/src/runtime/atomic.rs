@@ -95,7 +95,14 @@ impl Runtime {
         });
         let settled = settled.await;
 
-        if let Some(lines) = last_lines {
+        // After any other failure, the last run's reads were stale or never validated.
+        let has_stood = matches!(
+            settled,
+            Ok(_)
+                | Err(AtomicError::Limit(_)
+                    | AtomicError::Store(Error::QuotaExceeded(_) | Error::OutcomeUnknown))
+        );
+        if let Some(lines) = last_lines.filter(|_| has_stood) {
             let request_id = options.request_id.as_deref();
             let log = self.0.services.log_rate.of(&call.binding.install, request_id);
             lines.deliver(options.sink.as_deref(), &log);

@@ -28,7 +28,8 @@ const REFUSALS_BEFORE_LOCKING: u32 = 7;
 const SHORTEST_RESERVATION: Duration = Duration::from_millis(20);
 const LONGEST_RESERVATION: Duration = Duration::from_secs(1);
 /// Between two looks at a reservation that another writer has.
-const PAUSE: Duration = Duration::from_millis(1);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 /// How long callers' writes wait for a lock once they are sent. It is short because a caller whose
 /// deadline passes meanwhile must be told `outcome-unknown`, and not `unavailable`.
 const SHORT_LOCK_WAIT: Duration = Duration::from_millis(100);
@@ -97,13 +98,11 @@ impl Attempts {
         if self.refusals.count >= 2 * REFUSALS_BEFORE_LOCKING {
             return Err(DbError::declined("a commit was refused again and again"));
         }
-        let conn =
-            if self.is_for_callers { self.db.lock_waiter().await? } else { self.db.conn().await? };
-        let mut conn = conn.with_timeout(self.timeout);
         if self.refusals.count >= REFUSALS_BEFORE_RESERVING {
             // Whatever became of the reservation, none of the writer's changes was sent.
-            self.reserve(&mut conn).await.map_err(DbError::declined)?;
+            self.reserve().await.map_err(DbError::declined)?;
         }
+        let mut conn = self.conn().await?;
         if conn.dialect().is_embedded() {
             conn.begin().await?;
         }
@@ -148,9 +147,8 @@ impl Attempts {
 
     /// Reserves a tenant for work that takes `span` before its commit, however few refusals there were.
     pub(crate) async fn reserve_for(&mut self, tenant: Uuid, span: Duration) -> DbResult<()> {
-        let mut conn = self.db.lock_waiter().await?;
         self.refusals = Refusals::default();
-        self.claim(&mut conn, &[tenant], span).await
+        self.claim(&[tenant], span).await
     }
 
     pub(crate) fn has_reservation(&self) -> bool {
@@ -162,22 +160,33 @@ impl Attempts {
         self.refusals.count < REFUSALS_BEFORE_LOCKING && !self.reservation.has_ticket(ticket)
     }
 
-    async fn reserve(&mut self, conn: &mut Conn) -> DbResult<()> {
+    async fn reserve(&mut self) -> DbResult<()> {
         let Refusals { count, tenants, took } = &self.refusals;
         // Time for the next attempt, doubled each time that this was not enough.
         let span = (SHORTEST_RESERVATION + 2 * *took) * (1 << (count - REFUSALS_BEFORE_RESERVING));
-        self.claim(conn, &tenants.clone(), span.min(LONGEST_RESERVATION)).await
+        self.claim(&tenants.clone(), span.min(LONGEST_RESERVATION)).await
     }
 
-    async fn claim(&mut self, conn: &mut Conn, tenants: &[Uuid], span: Duration) -> DbResult<()> {
+    async fn claim(&mut self, tenants: &[Uuid], span: Duration) -> DbResult<()> {
         let (span, asked) = (span.min(self.db.deadline() / 2), Instant::now());
-        while !self.reservation.claim(conn, tenants, span).await? {
+        loop {
+            // Other tenants need the connection while this one waits.
+            let mut conn = self.conn().await?;
+            if self.reservation.claim(&mut conn, tenants, span).await? {
+                return Ok(());
+            }
+            drop(conn);
             if asked.elapsed() >= self.timeout {
                 return Err(DbError::declined("other writers kept the tenant reserved"));
             }
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep((asked.elapsed() / 16).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
         }
-        Ok(())
+    }
+
+    async fn conn(&self) -> DbResult<Conn> {
+        let conn =
+            if self.is_for_callers { self.db.lock_waiter().await? } else { self.db.conn().await? };
+        Ok(conn.with_timeout(self.timeout))
     }
 
     fn terms(&self) -> Terms {

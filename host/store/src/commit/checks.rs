@@ -10,7 +10,7 @@ use crate::{
     db::{Conn, DbResult, Statement, Table},
     tables::{
         GIVEN_INSTALL, InstallRow, Place,
-        records::{self, GIVEN_RECORD},
+        records::{self, GIVEN_RECORD, IN_GIVEN_RANGE},
     },
 };
 
@@ -151,24 +151,11 @@ fn changed_rows<'a>(conn: &Conn, all: &All<'a>) -> Option<Statement<'a>> {
 fn grown_ranges<'a>(all: &All<'a>) -> Option<Statement<'a>> {
     let ranges: Vec<&RangeCheck> = all.iter().flat_map(|(_, checks)| &checks.ranges).collect();
     ranges.first()?;
-    let table: Table<'a> = vec![
-        ("tenant_id", ranges.iter().map(|it| it.place.tenant).collect()),
-        ("install_id", ranges.iter().map(|it| it.place.install).collect()),
-        ("epoch", ranges.iter().map(|it| it.place.epoch).collect()),
-        ("space", ranges.iter().map(|it| it.range.space.as_str()).collect()),
-        ("first_key", ranges.iter().map(|it| &it.range.lower[..]).collect()),
-        ("end_key", ranges.iter().map(|it| &it.range.upper[..]).collect()),
-        ("as_of", ranges.iter().map(|it| it.as_of).collect()),
-        ("most", ranges.iter().map(|it| it.rows as u64).collect()),
-    ];
-    let sql = "SELECT given.tenant_id FROM GIVEN WHERE (
-        SELECT true FROM cubbyhole.records r
-        WHERE r.tenant_id = given.tenant_id AND r.install_id = given.install_id
-          AND r.epoch = given.epoch AND r.space = given.space
-          AND r.key >= given.first_key AND r.key < given.end_key
-          AND (r.expires_at IS NULL OR r.expires_at > given.as_of)
-        ORDER BY r.key OFFSET given.most LIMIT 1
-    )";
+    let mut table = records::ranges(ranges.iter().map(|it| (it.place, &it.range, it.as_of)));
+    table.push(("most", ranges.iter().map(|it| it.rows as u64).collect()));
+    let sql = format!(
+        "SELECT given.tenant_id FROM GIVEN WHERE ({IN_GIVEN_RANGE} OFFSET given.most LIMIT 1) = 1"
+    );
     Some(Statement::over(sql, table))
 }
 

@@ -13,18 +13,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cubbyhole_rules::{
-    Record,
-    engine::{Address, Range, ReadSet, Stale, Usage, WriteSet},
-};
+use cubbyhole_rules::engine::{Address, Range, ReadSet, Stale, Usage, WriteSet};
 
 use super::{
     Mark,
     rows::{Row, Rows},
 };
 
-/// A call with more ranges than this is left to the writer, which holds no lock while it validates.
-const MOST_RANGES: usize = 64;
+/// The checks here run under the tenant's lock, so they look at no more of a call's reads than this.
+/// The writer validates them all.
+const MOST_ROWS: usize = 256;
+const MOST_RANGES: usize = 16;
 
 /// A run that has ended, on its way to validation.
 #[derive(Debug)]
@@ -85,9 +84,9 @@ impl Waiting {
     pub(crate) fn within<'a>(
         &'a self,
         range: &'a Range,
-    ) -> impl Iterator<Item = (&'a Address, Option<&'a Record>, &'a Fate)> {
+    ) -> impl Iterator<Item = (&'a Address, &'a Row, &'a Fate)> {
         range.entries(&self.last_writers).filter_map(|(address, call)| {
-            Some((address, call.writes.get(address)?.record.as_deref(), &call.fate))
+            Some((address, &call.writes.get(address)?.record, &call.fate))
         })
     }
 
@@ -100,7 +99,7 @@ impl Waiting {
         if self.is_empty() {
             return Ok(());
         }
-        for (address, saw) in reads.rows() {
+        for (address, saw) in reads.rows().take(MOST_ROWS) {
             if self.get(address).is_some_and(|(row, _)| reads.live_etag(row.as_deref()) != saw) {
                 return Err(Stale::Row(address.clone()));
             }
@@ -118,7 +117,7 @@ impl Waiting {
         let is_stale = |(address, saw): (&Address, _)| {
             !self.last_writers.contains_key(address) && stored.contradict(&call.reads, address, saw)
         };
-        if call.is_doomed() || call.reads.rows().any(is_stale) {
+        if call.is_doomed() || call.reads.rows().take(MOST_ROWS).any(is_stale) {
             return call.fate.doom();
         }
         for address in call.writes.rows().keys() {

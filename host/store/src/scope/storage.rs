@@ -174,16 +174,21 @@ impl Scope {
             let admitted = self.admit().await?;
             let policy = self.policy(&admitted.binding);
             policy.require(Capability::Storage)?;
-            let read = Box::pin(async {
-                let mut conn = self.store.db().conn().await?;
-                conn.snapshot().await?;
-                let now = conn.now().await?;
-                expired::usage(&mut conn, admitted.binding.place, now).await
-            });
-            let read = admitted.within::<_, DbError>(read);
+            let place = admitted.binding.place;
+            let read = |as_of| {
+                admitted.within::<_, DbError>(Box::pin(async move {
+                    let mut conn = self.store.db().conn().await?;
+                    conn.snapshot().await?;
+                    let now = match as_of {
+                        Some(now) => now,
+                        None => conn.now().await?,
+                    };
+                    expired::usage(&mut conn, place, now).await
+                }))
+            };
             Ok(policy.report(&match &self.run {
-                Some(run) => run.usage(read).await?,
-                None => read.await?.1,
+                Some(run) => run.usage(|now| read(Some(now))).await?,
+                None => read(None).await?.1,
             }))
         };
         self.observe("usage", ("", ""), report).await

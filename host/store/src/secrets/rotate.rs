@@ -84,6 +84,8 @@ impl Store {
                 // The size stays the same, and so does the usage.
                 record.value = keys.seal(&owner, &plain)?;
                 let (address, etag) = (Space::secrets().at(name), Some(record.stamp.etag));
+                // A runner that has the row in its cache goes by the etag.
+                record.stamp.etag = records::new_etag();
                 commit.checks.rows.push(RowCheck {
                     place: row.place,
                     address: address.clone(),

@@ -190,16 +190,35 @@ pub(crate) async fn scan(
     Ok(rows.into_iter().map(|(Utf8(key), record)| (key, record)).collect())
 }
 
-/// Counts the rows of a range that have not expired by `as_of`, up to `most`.
-pub(crate) fn count(place: Place, range: &Range, as_of: Timestamp, most: usize) -> Statement<'_> {
+/// A range of an install's rows, of which those count that had not expired by a time.
+pub(crate) type LiveRange<'a> = (Place, &'a Range, Timestamp);
+
+/// Selects the rows of the [`ranges`] that are given, in order.
+pub(crate) const IN_GIVEN_RANGE: &str = "SELECT 1 FROM cubbyhole.records r
+    WHERE r.tenant_id = given.tenant_id AND r.install_id = given.install_id AND r.epoch = given.epoch
+      AND r.space = given.space AND r.key >= given.first_key AND r.key < given.end_key
+      AND (r.expires_at IS NULL OR r.expires_at > given.as_of)
+    ORDER BY r.key";
+
+pub(crate) fn ranges<'a>(all: impl Iterator<Item = LiveRange<'a>> + Clone) -> Table<'a> {
+    vec![
+        ("tenant_id", all.clone().map(|(place, ..)| place.tenant).collect()),
+        ("install_id", all.clone().map(|(place, ..)| place.install).collect()),
+        ("epoch", all.clone().map(|(place, ..)| place.epoch).collect()),
+        ("space", all.clone().map(|(_, range, _)| range.space.as_str()).collect()),
+        ("first_key", all.clone().map(|(_, range, _)| &range.lower[..]).collect()),
+        ("end_key", all.clone().map(|(_, range, _)| &range.upper[..]).collect()),
+        ("as_of", all.map(|(.., as_of)| as_of).collect()),
+    ]
+}
+
+/// Gives each range's number, with a count of its rows that stops at `most`. That is in the text,
+/// since SQLite takes no limit from a column.
+pub(crate) fn count<'a>(numbered: &[(usize, LiveRange<'a>)], most: usize) -> Statement<'a> {
+    let mut table = ranges(numbered.iter().map(|(_, range)| *range));
+    table.push(("n", numbered.iter().map(|(n, _)| *n as u64).collect()));
     let sql = format!(
-        "SELECT count(*) FROM (
-             SELECT 1 FROM cubbyhole.records r WHERE {IN_SPACE} AND r.key >= $5 AND r.key < $6
-               AND (r.expires_at IS NULL OR r.expires_at > $7)
-             ORDER BY r.key LIMIT $8
-         ) found"
+        "SELECT given.n, (SELECT count(*) FROM ({IN_GIVEN_RANGE} LIMIT {most}) found) FROM GIVEN"
     );
-    let (Place { tenant, install, epoch }, Range { space, lower, upper }) = (place, range);
-    let (space, most) = (space.as_str(), most as u64);
-    Statement::new(sql, params![tenant, install, epoch, space, &lower[..], &upper[..], as_of, most])
+    Statement::over(sql, table)
 }

@@ -96,10 +96,9 @@ impl Batch {
                     {
                         rows.insert((*place, address), found(address, &entry.row, now));
                     }
-                    // If it has changed, the call's next run will want it.
                     Some(entry) => {
                         let etag = entry.row.as_ref().map(|row| row.stamp.etag);
-                        plan.want(*place, address, etag.map_or(Contents::Whole, Contents::Unless));
+                        plan.want_if_changed(*place, address, etag);
                     }
                     None => plan.want(*place, address, Contents::None),
                 }

@@ -5,7 +5,10 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use cubbyhole_rules::engine::{Address, Space};
+use cubbyhole_rules::{
+    Etag,
+    engine::{Address, Space},
+};
 
 use crate::{
     row_cache::PreparedCall,
@@ -19,6 +22,9 @@ use crate::{
 /// asks for this.
 static NOWHERE: LazyLock<Address> = LazyLock::new(|| Space::named("").at(""));
 
+/// The most cached rows whose new values a group fetches. Each may have grown to the largest size.
+const MOST_REFRESHED: usize = 256;
+
 #[derive(Default)]
 pub(super) struct Plan<'a> {
     /// Each row once.
@@ -27,6 +33,7 @@ pub(super) struct Plan<'a> {
     /// The calls whose ranges must be counted.
     pub(super) counted: Vec<(Place, &'a Arc<PreparedCall>)>,
     places: HashSet<Place>,
+    refreshed: usize,
 }
 
 impl<'a> Plan<'a> {
@@ -41,6 +48,22 @@ impl<'a> Plan<'a> {
         if contents == Contents::Whole {
             self.wanted[position].contents = contents;
         }
+    }
+
+    /// Asks for a cached row, whole if it no longer has this etag, since the next run will want it.
+    pub(super) fn want_if_changed(
+        &mut self,
+        place: Place,
+        address: &'a Address,
+        etag: Option<Etag>,
+    ) {
+        let (rows, contents) = (self.wanted.len(), etag.map_or(Contents::Whole, Contents::Unless));
+        self.want(
+            place,
+            address,
+            if self.refreshed < MOST_REFRESHED { contents } else { Contents::None },
+        );
+        self.refreshed += self.wanted.len() - rows;
     }
 
     pub(super) fn want_counters(&mut self, place: Place) {

@@ -1,6 +1,10 @@
 //! All that a group must read before the rules can judge it, in one round trip.
 
-use std::{collections::HashMap, sync::Arc, time::Instant};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Instant,
+};
 
 use cubbyhole_rules::{
     Timestamp,
@@ -111,16 +115,19 @@ impl Snapshot {
         lookup: Statement<'_>,
     ) -> DbResult<()> {
         const VERSION: &str = "SELECT version FROM cubbyhole.tenant_usage WHERE tenant_id = $1";
-        let mut statements = vec![lookup];
-        let mut places = HashMap::new();
+        // Ranges of about the same size share a statement.
+        let (mut by_size, mut places, mut total) =
+            (BTreeMap::<_, Vec<_>>::new(), HashMap::new(), 0);
         for (place, call) in &plan.counted {
-            let ranges = call.reads.ranges.iter();
-            statements.extend(
-                ranges
-                    .map(|(range, it)| records::count(*place, range, call.reads.now, it.too_many)),
-            );
+            for (range, count) in &call.reads.ranges {
+                let alike = by_size.entry(count.too_many.next_power_of_two()).or_default();
+                alike.push((total, (*place, range, call.reads.now)));
+                total += 1;
+            }
             places.insert(place.install, place.tenant);
         }
+        let mut statements = vec![lookup];
+        statements.extend(by_size.iter().map(|(most, ranges)| records::count(ranges, *most)));
         statements.extend(places.values().map(|tenant| Statement::new(VERSION, params![*tenant])));
 
         conn.share_snapshot().await?;
@@ -129,13 +136,21 @@ impl Snapshot {
             || results.next().ok_or_else(|| DbError::fault("a statement gave no answer"));
         let rows = next()?.iter().map(Row::read).collect::<DbResult<_>>()?;
         self.add_rows(&plan.wanted, rows);
-        let mut number = || next()?.first().map(Row::read::<i64>).transpose();
+        let mut counts = BTreeMap::<u64, u64>::new();
+        for _ in &by_size {
+            counts.extend(next()?.iter().map(Row::read).collect::<DbResult<Vec<(u64, u64)>>>()?);
+        }
+        if counts.len() != total {
+            return Err(DbError::fault("a range was not counted"));
+        }
+        let mut counts = counts.into_values().map(|count| count as usize);
         for (_, call) in &plan.counted {
-            let counts = call.reads.ranges.iter().map(|_| Ok(number()?.unwrap_or(0) as usize));
-            self.range_counts.insert(Arc::as_ptr(call).addr(), counts.collect::<DbResult<_>>()?);
+            let own = counts.by_ref().take(call.reads.ranges.len());
+            self.range_counts.insert(Arc::as_ptr(call).addr(), own.collect());
         }
         for (install, tenant) in places {
-            if number()? != self.counters.get(&install).map(|counters| counters.tenant.version) {
+            let version = next()?.first().map(Row::read::<i64>).transpose()?;
+            if version != self.counters.get(&install).map(|counters| counters.tenant.version) {
                 self.sources.entry(tenant).or_default().is_torn = true;
             }
         }

@@ -43,8 +43,13 @@ impl Draft {
                 return Err(Stale::Range(range.space.clone()));
             }
         }
-        if reads.usage.as_ref().is_some_and(|usage| *usage != self.usage) {
-            return Err(Stale::Usage);
+        if let Some(read) = &reads.usage {
+            // The call read the usage as it is stored, which counts expired rows until they go.
+            let mut usage = self.usage.clone();
+            self.expired.spaces().for_each(|space| usage.add(space, self.expired.of(space)));
+            if usage != *read {
+                return Err(Stale::Usage);
+            }
         }
         match &reads.valid_until {
             Some((expiry, address)) if *expiry <= at => Err(Stale::Row(address.clone())),

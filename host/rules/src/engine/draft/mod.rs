@@ -23,6 +23,8 @@ pub struct Draft {
     usage: Usage,
     rows: BTreeMap<Address, Slot>,
     headroom: Headroom,
+    /// What the expired rows that were loaded had counted for.
+    expired: Usage,
 }
 
 #[derive(Debug, Default)]
@@ -91,7 +93,13 @@ impl Attempt {
 
 impl Draft {
     pub fn new(now: Timestamp, usage: Usage) -> Self {
-        Self { now, usage, rows: BTreeMap::new(), headroom: Headroom::UNLIMITED }
+        Self {
+            now,
+            usage,
+            rows: BTreeMap::new(),
+            headroom: Headroom::UNLIMITED,
+            expired: Usage::default(),
+        }
     }
 
     /// Adds a stored row and its [`footprint`], or deletes it if it has expired.
@@ -100,7 +108,9 @@ impl Draft {
         let Entry::Vacant(entry) = self.rows.entry(address) else { return };
         let mut slot = Slot { record: Some(record), bytes, is_changed: false, was_live: true };
         if slot.record.as_ref().is_some_and(|record| record.stamp.is_expired(self.now)) {
-            tenant.used = tenant.used - self.usage.subtract(&entry.key().space, slot.amount());
+            let freed = self.usage.subtract(&entry.key().space, slot.amount());
+            self.expired.add(&entry.key().space, freed);
+            tenant.used = tenant.used - freed;
             slot = Slot { is_changed: true, ..Slot::default() };
         }
         entry.insert(slot);

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use cubbyhole_rules::{
-    Error, Page, Record,
-    engine::{Abort, Address, Listing, Need, RangeRead, Scan, Stale, Usage, Write},
+    Error, Page, Record, Timestamp,
+    engine::{Abort, Address, Listing, Need, Scan, Stale, Usage, Write},
 };
 
 use super::run::{Run, RunState, TurnState};
@@ -80,10 +80,11 @@ impl Run {
         Ok(listing.finish())
     }
 
-    /// The install's usage without its expired rows. `read` gives it with them and without.
-    pub(in crate::scope) async fn usage(
+    /// The install's usage without its expired rows. `read` gives it with those that had expired
+    /// by a time, and without.
+    pub(in crate::scope) async fn usage<F: Future<Output = Result<(Usage, Usage), Error>>>(
         &self,
-        read: impl Future<Output = Result<(Usage, Usage), Error>>,
+        read: impl FnOnce(Timestamp) -> F,
     ) -> Result<Usage, Error> {
         let expected = |stored: Option<&Usage>| {
             let mut tenant = self.cache.lock();
@@ -96,7 +97,7 @@ impl Run {
         };
         // This comes first, so that rows which are swept meanwhile are not taken off twice.
         let known = expected(None);
-        let (stored, live) = read.await?;
+        let (stored, live) = read(self.step(|state| Ok(state.transaction.reads().now))?).await?;
         let expected = known.or_else(|| expected(Some(&stored))).unwrap_or_else(|| stored.clone());
         let mut usage = self.step(|state| {
             state.mark = None;
@@ -121,7 +122,7 @@ impl Run {
             self.with_state(|state| state.hot = Some(Stale::Range(scan.space.clone())));
             self.take_turn(false).await;
         }
-        let mut read = RangeRead::new(scan);
+        let mut read = self.step(|state| Ok(state.transaction.read_range(scan)))?;
         while let Some(scan) = read.need() {
             // These are taken first, since they may be stored and gone before the scan is back.
             let (now, coming) =
@@ -143,13 +144,13 @@ impl Run {
     }
 
     /// The rows of a range that waiting calls put or delete.
-    fn coming(&self, state: &mut RunState, scan: &Scan) -> Vec<(String, Option<Record>)> {
+    fn coming(&self, state: &mut RunState, scan: &Scan) -> Vec<(String, Row)> {
         let (mut tenant, range) = (self.cache.lock(), scan.range());
         let Some(install) = self.install(&mut tenant) else { return Vec::new() };
         let mut coming = Vec::new();
         for (address, record, source) in install.waiting.within(&range) {
             state.rest_on(source);
-            coming.push((address.key.clone(), record.map(|record| scan.parts_of(record))));
+            coming.push((address.key.clone(), record.clone()));
         }
         coming
     }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use cubbyhole_rules::{Denial, Expiry, engine::KeyedCall};
-use cubbyhole_store::{AtomicStats, Observer, Store};
+use cubbyhole_store::{AtomicStats, MasterKey, Observer, Store};
 use cubbyhole_testkit::on_both;
 
 use super::*;
@@ -19,6 +19,8 @@ on_both!(
     an_install_that_is_not_atomic_by_its_manifest_is_validated_all_the_same,
     the_cache_keeps_its_limit_and_evicts_from_the_tenant_that_holds_most,
     a_run_that_is_thrown_away_counts_against_no_rate_limit,
+    a_cached_secret_opens_after_its_old_key_is_gone,
+    a_reader_of_usage_gets_past_an_expired_row,
     a_stored_answer_counts_toward_the_quota_for_a_day_and_is_not_exported,
 );
 
@@ -200,4 +202,58 @@ async fn a_call_on_cached_rows_takes_one_round_trip() {
         assert_eq!(fewest, 1, "with {writes} writes");
     }
     assert_eq!(get(&direct, "k4").await.unwrap(), "20");
+}
+
+async fn a_cached_secret_opens_after_its_old_key_is_gone(backend: Backend) {
+    let (mut world, folder) = (World::new(backend).await, tempfile::tempdir().unwrap());
+    let file = folder.path().join("master.key");
+    std::fs::write(&file, KEY).unwrap();
+    let mut options = options(&world.database, KEY);
+    options.master_key = MasterKey::File(file.clone());
+    world.store = Store::open(options).await.unwrap();
+    let scope = world.install_atomic("acme/desk").await;
+    scope.as_operator().set_secret("api", b"hunter2").await.unwrap();
+    let secret = async || call(&scope, async |scope| scope.secret("api").await).await;
+    assert_eq!(secret().await, (Some(b"hunter2".to_vec()), 1));
+
+    let both = format!("{OTHER_KEY}\n{KEY}");
+    std::fs::write(&file, &both).unwrap();
+    world.runner(&both).await.rotate_master_key().await.unwrap();
+    std::fs::write(&file, OTHER_KEY).unwrap();
+    assert_eq!(secret().await, (Some(b"hunter2".to_vec()), 2));
+}
+
+async fn a_reader_of_usage_gets_past_an_expired_row(backend: Backend) {
+    let (world, scope) = world(backend).await;
+    let expiring = Put::new("5").expiry(Expiry::Seconds(600));
+    scope.put("notes", "n", expiring, Guard::None).await.unwrap().unwrap();
+    world.store.advance_clock(Duration::from_secs(600));
+    let both = async |scope: Scope| {
+        Ok((number(&scope, "n").await?, scope.usage().await?.install.used.keys))
+    };
+    assert_eq!(call_within(Duration::from_secs(20), &scope, |it| both(it)).await.0, Ok((0, 0)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn draining_a_queue_takes_one_scan_an_item() {
+    const ITEMS: usize = 60;
+    let (world, direct) = world(Backend::Postgres).await;
+    let distant = Interposed::new(&world, "").await;
+    let scope = distant.scope(&direct).await;
+    for reverse in [false, true] {
+        put_many(&direct, "k", ITEMS, Expiry::Never).await;
+        let drain = async |scope: Scope| {
+            let (mut query, mut drained) = (ListQuery::default(), 0);
+            (query.limit, query.reverse) = (Some(1), reverse);
+            while let Some(item) = scope.list("notes", &query).await?.items.pop() {
+                scope.delete("notes", &item.key, Guard::None).await?.unwrap();
+                drained += 1;
+            }
+            Ok(drained)
+        };
+        let mut trips = 0;
+        let (drained, _) = distant.step(call(&scope, |it| drain(it)), async |_| trips += 1).await;
+        // A delete reads its row too, and a slow run is validated as it goes.
+        assert!(drained == ITEMS && trips < 4 * ITEMS, "{drained} in {trips} round trips");
+    }
 }
