@@ -7,6 +7,7 @@
 //! There tenants take turns a step at a time, with one core left free. An install that is over
 //! its share starts its calls there too.
 
+mod cpu_time;
 mod share;
 
 use std::{
@@ -70,14 +71,16 @@ pub(crate) fn on_tick() -> UpdateDeadline {
     UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now()))
 }
 
-/// Runs a call to its end, or else until it yields or waits, and says how long that took.
+/// Runs a call to its end, or else until it yields or waits, and says how long it computed.
 fn step<T>(
     work: &mut Work<T>,
     context: &mut Context<'_>,
 ) -> (Poll<Result<T, CallError>>, Duration) {
     let resumed = Instant::now();
     RESUMED.set(resumed);
-    (work.as_mut().poll(context), resumed.elapsed())
+    cpu_time::begin_step(resumed);
+    let (polled, lasted) = (work.as_mut().poll(context), resumed.elapsed());
+    (polled, if lasted < LONG_STEP { lasted } else { cpu_time::of_step(lasted) })
 }
 
 pub(crate) struct Scheduler {
@@ -211,13 +214,17 @@ mod tests {
         Owner { tenant: Uuid::new_v4(), install: Uuid::new_v4() }
     }
 
+    fn compute_for(length: Duration) {
+        while cpu_time::of_step(RESUMED.get().elapsed()) < length {}
+    }
+
     /// Runs a call of steps with these lengths, and says which were on the caller's thread.
     async fn inline_steps(scheduler: &Scheduler, owner: Owner, steps: Vec<Duration>) -> Vec<bool> {
         let work = Box::pin(async {
             let mut threads: Vec<ThreadId> = Vec::new();
             for length in steps {
                 threads.push(thread::current().id());
-                thread::sleep(length);
+                compute_for(length);
                 tokio::task::yield_now().await;
             }
             Ok(threads)
@@ -245,11 +252,23 @@ mod tests {
     async fn a_call_that_ends_in_one_very_long_step_counts_too() {
         let (scheduler, owner) = (Scheduler::new(CALL_TIME), new_owner());
         let work = Box::pin(async {
-            thread::sleep(WINDOW);
+            compute_for(WINDOW);
             Ok(())
         });
         scheduler.run(owner, Instant::now() + CALL_TIME, work).await.unwrap();
         assert_eq!(inline_steps(&scheduler, owner, vec![TICK]).await, [false]);
+    }
+
+    #[cfg(target_os = "linux")]
+    #[tokio::test]
+    async fn a_step_whose_thread_was_suspended_counts_only_for_what_it_computed() {
+        let (scheduler, owner) = (Scheduler::new(CALL_TIME), new_owner());
+        let work = Box::pin(async {
+            thread::sleep(WINDOW);
+            Ok(())
+        });
+        scheduler.run(owner, Instant::now() + CALL_TIME, work).await.unwrap();
+        assert_eq!(inline_steps(&scheduler, owner, vec![Duration::ZERO]).await, [true]);
     }
 
     #[test]
