@@ -121,7 +121,7 @@ impl TenantState {
     }
 
     /// Takes the tenant's row and the time, as a writer has just read them.
-    pub(crate) fn observe(&mut self, row: TenantRow, now: Timestamp) {
+    pub(crate) fn observe(&mut self, row: TenantRow, now: Timestamp) -> Mark {
         if row.version != self.row.version && !sabotage::skips(Validation::Version) {
             (self.era, self.quiet_reads) = (self.era + 1, 0);
         } else {
@@ -130,6 +130,7 @@ impl TenantState {
             self.quiet_reads = self.quiet_reads.saturating_add(1);
         }
         (self.row, self.last_read) = (row, Some((now, Instant::now())));
+        self.mark()
     }
 
     /// Follows a commit of this runner, which was made of a read at `read_version`.

@@ -121,7 +121,9 @@ async fn step(
 fn must_give_way(batch: &Batch, snapshot: &Snapshot, conn: &Conn, attempts: &Attempts) -> bool {
     let installs = batch.pending.iter().map(|pending| pending.author.place.install);
     let counters = installs.filter_map(|install| snapshot.counters.get(&install)).next();
-    counters.and_then(|counters| counters.reserved_by).is_some_and(|by| attempts.gives_way_to(by))
+    counters
+        .and_then(|counters| counters.tenant.reserved_by)
+        .is_some_and(|by| attempts.gives_way_to(by))
         && (conn.dialect().is_embedded() || batch.has_calls())
         && !batch.only_reads()
 }

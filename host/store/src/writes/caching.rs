@@ -14,7 +14,7 @@ use super::{
     batch::Batch,
     pending::{Author, Reply, Work},
     plan::Plan,
-    snapshot::{Counters, Snapshot},
+    snapshot::{Counters, Snapshot, TenantStatus},
 };
 use crate::{
     commit::{Change, Commit},
@@ -34,23 +34,39 @@ const ASSUME_FOR: Duration = FRESH_FOR.checked_div(2).unwrap();
 struct Recalled<'a> {
     mark: Mark,
     rows: HashMap<(Place, &'a Address), Option<Found>>,
-    /// Each install's counters, if nothing at all is to be read.
+    /// Each install's counters, if the cache has those and all the rows.
     counters: Option<HashMap<Uuid, Counters>>,
+    /// Whether not even the tenant's row is to be read, since the commit will require its version.
+    is_assumed: bool,
 }
 
 /// Reads what the group needs and the cache does not have.
 pub(super) async fn snapshot(conn: &mut Conn, group: &[Batch]) -> DbResult<Snapshot> {
-    let mut may_recall = true;
+    // SQLite evaluates no checks at the commit, and saves no round trip.
+    let (mut may_recall, may_assume) = (true, !conn.dialect().is_embedded());
     loop {
         let mut plan = Plan::default();
-        // SQLite evaluates no checks at the commit, and saves no round trip.
-        let may_assume = !conn.dialect().is_embedded();
-        let recalled: Vec<_> =
+        let mut recalled: Vec<_> =
             group.iter().map(|batch| batch.plan(&mut plan, may_recall, may_assume)).collect();
+        // The tenants of which only the version is in question. They join a larger read if there is one.
+        let (mut probed, reads_rows) = (Vec::new(), !plan.wanted.is_empty());
+        for (batch, recalled) in group.iter().zip(&mut recalled) {
+            let Some(Recalled { counters: counters @ Some(_), is_assumed: false, .. }) = recalled
+            else {
+                continue;
+            };
+            if reads_rows {
+                *counters = None;
+                batch.calls().for_each(|(author, _)| plan.want_counters(author.place));
+            } else {
+                probed.push(batch.tenant());
+            }
+        }
         let mut snapshot = Snapshot::read(conn, &plan).await?;
+        let statuses = TenantStatus::read(conn, &probed).await?;
         let mut holds = true;
         for (batch, recalled) in group.iter().zip(recalled) {
-            holds &= batch.reconcile(&mut snapshot, &plan, recalled);
+            holds &= batch.reconcile(&mut snapshot, &plan, recalled, statuses.get(&batch.tenant()));
         }
         if holds {
             return Ok(snapshot);
@@ -108,28 +124,29 @@ impl Batch {
             }
         }
         let is_all_known = (plan.wanted.len(), plan.counted.len()) == (wanted, counted);
-        let assumes = recalls && may_assume && is_all_known && !self.is_retry && !self.only_reads();
-        let counters = assumes.then(|| self.known_counters(&mut tenant)).flatten();
+        // SQLite stores an install's usage as a total, so there a commit needs the stored one.
+        let recalls_counters = recalls && is_all_known && (may_assume || self.only_reads());
+        let counters = recalls_counters.then(|| self.known_counters(&mut tenant)).flatten();
+        let is_assumed = counters.is_some()
+            && may_assume
+            && !self.is_retry
+            && !self.only_reads()
+            && tenant.was_read_within(ASSUME_FOR);
         if counters.is_none() {
             self.calls().for_each(|(author, _)| plan.want_counters(author.place));
         }
-        recalls.then_some(Recalled { mark, rows, counters })
+        recalls.then_some(Recalled { mark, rows, counters, is_assumed })
     }
 
     fn known_counters(&self, tenant: &mut TenantState) -> Option<HashMap<Uuid, Counters>> {
-        tenant.was_read_within(ASSUME_FOR).then_some(())?;
-        let (era, row, now) = (tenant.mark().era, tenant.row, tenant.now());
-        let mut all = HashMap::new();
+        let status = TenantStatus { row: tenant.row, reserved_by: None, now: tenant.now() };
+        let (era, mut all) = (tenant.mark().era, HashMap::new());
         for Author { place, generation, .. } in self.pending.iter().map(|pending| &pending.author) {
             let known = tenant.find(place.install, *generation)?.usage.as_ref();
             let (usage, _) = known.filter(|(_, confirmed)| *confirmed == era)?;
-            all.entry(place.install).or_insert_with(|| Counters {
-                generation: *generation,
-                usage: usage.clone(),
-                tenant: row,
-                reserved_by: None,
-                now,
-            });
+            let counters =
+                || Counters { generation: *generation, usage: usage.clone(), tenant: status };
+            all.entry(place.install).or_insert_with(counters);
         }
         Some(all)
     }
@@ -140,17 +157,27 @@ impl Batch {
         snapshot: &mut Snapshot,
         plan: &Plan<'_>,
         recalled: Option<Recalled<'_>>,
+        probed: Option<&TenantStatus>,
     ) -> bool {
-        let is_assumed = recalled.as_ref().is_some_and(|it| it.counters.is_some());
-        let observed = if is_assumed { None } else { self.observe(snapshot, plan) };
-        let Some(Recalled { mark, rows, counters }) = recalled else { return true };
-        snapshot.counters.extend(counters.into_iter().flatten());
+        let Some(Recalled { mark, rows, counters, is_assumed }) = recalled else {
+            self.observe(snapshot, plan);
+            return true;
+        };
+        let observed = match (counters.is_some(), probed, &self.cache) {
+            (false, ..) => self.observe(snapshot, plan),
+            (true, Some(status), Some(cache)) => Some(cache.lock().observe(status.row, status.now)),
+            (true, ..) => is_assumed.then_some(mark),
+        };
+        for (install, mut counters) in counters.into_iter().flatten() {
+            counters.tenant = probed.copied().unwrap_or(counters.tenant);
+            snapshot.counters.insert(install, counters);
+        }
         for ((place, address), found) in rows {
             snapshot.rows.entry(place).or_default().push((address.clone(), found));
         }
         let source = snapshot.sources.entry(self.tenant()).or_default();
         (source.recalled, source.is_assumed) = (Some(mark), is_assumed);
-        is_assumed || observed == Some(mark)
+        observed == Some(mark)
     }
 
     /// Gives the tenant's mark as of the snapshot.
@@ -165,8 +192,7 @@ impl Batch {
         let counters = |place: &Place| snapshot.counters.get(&place.install);
         let first = places.iter().find_map(counters)?;
         let mut tenant = cache.lock();
-        tenant.observe(first.tenant, first.now);
-        let mark = tenant.mark();
+        let mark = tenant.observe(first.tenant.row, first.tenant.now);
         for place in places {
             let Some(Counters { generation, usage, .. }) = counters(&place) else { continue };
             let is_author = |it: &Author| (it.place, it.generation) == (place, *generation);
@@ -224,7 +250,7 @@ fn apply(tenant: &mut TenantState, commit: &Commit, snapshot: &Snapshot) {
         match change {
             Change::Records(place, changes) => {
                 let Some(counters) = read(&place.install) else { continue };
-                read_version = Some(counters.tenant.version);
+                read_version = Some(counters.tenant.row.version);
                 let Some(install) = tenant.find(place.install, counters.generation) else {
                     continue;
                 };

@@ -67,11 +67,11 @@ impl Batch {
                 decision.replies.push(Err(Failure::Stale));
                 continue;
             };
-            decision.now = counters.now;
+            decision.now = counters.tenant.now;
             let (_, allowance) =
-                tenant.get_or_insert((counters.tenant, counters.tenant.allowance()));
+                tenant.get_or_insert((counters.tenant.row, counters.tenant.row.allowance()));
             let (draft, _) = drafts.entry(author.place).or_insert_with(|| {
-                let mut draft = Draft::new(counters.now, counters.usage.clone());
+                let mut draft = Draft::new(counters.tenant.now, counters.usage.clone());
                 for (address, found) in rows.remove(&author.place).unwrap_or_default() {
                     decision.rest_on_row(author.place, &address, found.as_ref());
                     match found {

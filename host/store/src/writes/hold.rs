@@ -19,7 +19,7 @@ use crate::commit::Attempts;
 const SHORTEST_HOLD: Duration = Duration::from_millis(50);
 /// Handing a hot key from one runner to another costs a second run of each waiting call. So a runner
 /// leaves it with the other for this long before it asks for it back.
-const RUNNERS_TURN: Duration = Duration::from_millis(12);
+const RUNNERS_TURN: Duration = Duration::from_millis(20);
 /// What the commit after a hold may take. Only that one is sure to meet no conflict.
 const HELD_SHARE: Amount = Amount { keys: 4096, bytes: 16 * 1024 * 1024 };
 

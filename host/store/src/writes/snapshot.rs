@@ -60,20 +60,55 @@ pub(super) struct Source {
 pub(super) struct Counters {
     pub(super) generation: i64,
     pub(super) usage: Usage,
-    pub(super) tenant: TenantRow,
-    /// The ticket of the writer that has reserved the tenant, if one has.
+    pub(super) tenant: TenantStatus,
+}
+
+/// A tenant's row, at a time by the database's clock.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct TenantStatus {
+    pub(super) row: TenantRow,
+    /// The ticket of the writer that has reserved it, if one has.
     pub(super) reserved_by: Option<i64>,
     pub(super) now: Timestamp,
 }
 
 impl FromRow for Counters {
-    const WIDTH: usize = 5 + TenantRow::WIDTH;
+    const WIDTH: usize = 2 + TenantStatus::WIDTH;
 
     fn from_row(columns: &mut Columns<'_>) -> DbResult<Self> {
-        let (generation, usage, tenant) = (columns.take()?, columns.json()?, columns.take()?);
-        let (holder, until, now): (Option<i64>, Option<Timestamp>, _) = columns.take()?;
-        let reserved_by = holder.filter(|_| until > Some(now));
-        Ok(Self { generation, usage, tenant, reserved_by, now })
+        Ok(Self { generation: columns.take()?, usage: columns.json()?, tenant: columns.take()? })
+    }
+}
+
+impl FromRow for TenantStatus {
+    const WIDTH: usize = TenantRow::WIDTH + 3;
+
+    fn from_row(columns: &mut Columns<'_>) -> DbResult<Self> {
+        let (row, holder, until, now): (_, Option<i64>, Option<Timestamp>, _) = columns.take()?;
+        Ok(Self { row, reserved_by: holder.filter(|_| until > Some(now)), now })
+    }
+}
+
+impl TenantStatus {
+    fn columns() -> String {
+        format!("{}, t.reserved_by, t.reserved_until, NOW_MS", TenantRow::COLUMNS)
+    }
+
+    /// Reads no more than the tenants' rows, which is enough where the cache has all else.
+    pub(super) async fn read(conn: &mut Conn, tenants: &[Uuid]) -> DbResult<HashMap<Uuid, Self>> {
+        let select = format!("SELECT t.tenant_id, {} FROM", Self::columns());
+        let statement = match tenants {
+            [] => return Ok(HashMap::new()),
+            [only] => {
+                let sql = select + " cubbyhole.tenant_usage t WHERE t.tenant_id = $1";
+                Statement::new(sql, params![*only])
+            }
+            _ => {
+                let sql = format!("{select} GIVEN {}", conn.dialect().join(GIVEN_TENANT));
+                Statement::over(sql, vec![("tenant_id", tenants.iter().copied().collect())])
+            }
+        };
+        Ok(conn.all_of(statement).await?.into_iter().collect())
     }
 }
 
@@ -150,7 +185,7 @@ impl Snapshot {
         }
         for (install, tenant) in places {
             let version = next()?.first().map(Row::read::<i64>).transpose()?;
-            if version != self.counters.get(&install).map(|counters| counters.tenant.version) {
+            if version != self.counters.get(&install).map(|counters| counters.tenant.row.version) {
                 self.sources.entry(tenant).or_default().is_torn = true;
             }
         }
@@ -181,9 +216,8 @@ fn lookup<'a>(conn: &Conn, wanted: &'a [Wanted<'a>]) -> Statement<'a> {
     table.push(("is_first", (0..wanted.len()).map(is_first).collect()));
     let joins = [GIVEN_RECORD, INSTALL, TENANT].map(|rows| conn.dialect().left_join(rows));
     let sql = format!(
-        "SELECT given.n, {found}, i.generation, i.usage, {}, t.reserved_by, t.reserved_until, NOW_MS
-         FROM GIVEN {}",
-        TenantRow::COLUMNS,
+        "SELECT given.n, {found}, i.generation, i.usage, {} FROM GIVEN {}",
+        TenantStatus::columns(),
         joins.join(" ")
     );
     Statement::over(sql, table)

@@ -478,7 +478,6 @@ async fn an_atomic_call_rests_on_its_rows_ranges_and_usage_and_no_more(race: &Ra
     let note_usage = async |scope: Scope| {
         atomic::set(&scope, "count", scope.usage().await?.install.used.keys as i64).await
     };
-    let noted =
-        slow.race(1, atomic::call(scope, |it| note_usage(it)), put(rival, "new", "1")).await;
+    let noted = slow.race(1, atomic::call(scope, &note_usage), put(rival, "new", "1")).await;
     assert_eq!(noted.0.0, 7);
 }

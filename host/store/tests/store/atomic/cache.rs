@@ -86,7 +86,7 @@ async fn a_change_to_the_install_reaches_a_call_that_has_begun(backend: Backend)
         other.archive(id).await.unwrap();
         sum
     };
-    let answer = call_within(Duration::from_secs(60), &scope, |it| archived_midway(it)).await;
+    let answer = call_within(Duration::from_secs(60), &scope, &archived_midway).await;
     assert_eq!(answer, (Err(Error::Unauthorized(Denial::Archived)), 1));
     assert_eq!(world.rows().await, 0);
 }
@@ -154,7 +154,7 @@ async fn a_run_that_is_thrown_away_counts_against_no_rate_limit(backend: Backend
         }
         Ok(sum)
     };
-    assert_eq!(call(&scope, |it| loses_twice(it)).await, (111, 3));
+    assert_eq!(call(&scope, &loses_twice).await, (111, 3));
 }
 
 async fn a_stored_answer_counts_toward_the_quota_for_a_day_and_is_not_exported(backend: Backend) {
@@ -164,14 +164,14 @@ async fn a_stored_answer_counts_toward_the_quota_for_a_day_and_is_not_exported(b
         None => scope.store_answer(&keyed, b"42").await.map(|()| true),
         Some(_) => Ok(false),
     };
-    assert!(call(&scope, |it| answer_once(it)).await.0);
+    assert!(call(&scope, &answer_once).await.0);
     assert_eq!(scope.usage().await.unwrap().install.used.keys, 1);
     assert!(!world.contents(&scope).await.contains("42"));
     world.store.advance_clock(Duration::from_secs(23 * 3600));
-    assert!(!call(&scope, |it| answer_once(it)).await.0);
+    assert!(!call(&scope, &answer_once).await.0);
     world.store.advance_clock(Duration::from_secs(3600));
     assert_eq!(scope.usage().await.unwrap().install.used.keys, 0);
-    assert!(call(&scope, |it| answer_once(it)).await.0);
+    assert!(call(&scope, &answer_once).await.0);
     assert!(world.store.uninstall(scope.install_id()).await.unwrap().finished);
     assert_eq!(world.rows().await, 0);
 }
@@ -196,7 +196,7 @@ async fn a_call_on_cached_rows_takes_one_round_trip() {
         let mut fewest = usize::MAX;
         for _ in 0..20 {
             let mut trips = 0;
-            distant.step(call(&scope, |it| body(it)), async |_| trips += 1).await;
+            distant.step(call(&scope, &body), async |_| trips += 1).await;
             fewest = fewest.min(trips);
         }
         assert_eq!(fewest, 1, "with {writes} writes");
@@ -231,7 +231,7 @@ async fn a_reader_of_usage_gets_past_an_expired_row(backend: Backend) {
     let both = async |scope: Scope| {
         Ok((number(&scope, "n").await?, scope.usage().await?.install.used.keys))
     };
-    assert_eq!(call_within(Duration::from_secs(20), &scope, |it| both(it)).await.0, Ok((0, 0)));
+    assert_eq!(call_within(Duration::from_secs(20), &scope, &both).await.0, Ok((0, 0)));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -252,7 +252,7 @@ async fn draining_a_queue_takes_one_scan_an_item() {
             Ok(drained)
         };
         let mut trips = 0;
-        let (drained, _) = distant.step(call(&scope, |it| drain(it)), async |_| trips += 1).await;
+        let (drained, _) = distant.step(call(&scope, &drain), async |_| trips += 1).await;
         // A delete reads its row too, and a slow run is validated as it goes.
         assert!(drained == ITEMS && trips < 4 * ITEMS, "{drained} in {trips} round trips");
     }

@@ -71,7 +71,7 @@ async fn a_slow_call_gets_past_rivals_of_every_kind(backend: Backend) {
             }
         };
         let finish = async {
-            let (_, runs) = call(&scope, |it| slow(it)).await;
+            let (_, runs) = call(&scope, &slow).await;
             is_done.store(1, SeqCst);
             runs
         };
@@ -92,7 +92,7 @@ async fn a_call_never_answers_with_a_write_that_failed(backend: Backend) {
     for round in 1..=10 {
         // All three run before the writer does, so the last two read what the first wrote.
         let (refused, read, (sum, _)) = tokio::join!(
-            call_within(time, &scope, |it| over_quota(it)),
+            call_within(time, &scope, &over_quota),
             call(&scope, async |scope| number(&scope, "n").await),
             call(&scope, add_one),
         );
@@ -119,7 +119,7 @@ async fn a_call_that_hangs_in_its_turn_holds_up_nobody(backend: Backend) {
         call(&scope, add_one).await.0
     };
     tokio::select! {
-        _ = call(&scope, |it| hangs(it)) => panic!("it hangs"),
+        _ = call(&scope, &hangs) => panic!("it hangs"),
         sum = another => assert_eq!(sum, 3),
     }
 }
@@ -134,7 +134,7 @@ async fn a_loop_on_a_stale_read_is_stopped(backend: Backend) {
         }
         Ok(())
     };
-    assert_eq!(call(&scope, |it| wait_for_two(it)).await, ((), 2));
+    assert_eq!(call(&scope, &wait_for_two).await, ((), 2));
 }
 
 async fn a_call_that_cannot_get_through_is_unavailable_and_writes_nothing(backend: Backend) {
@@ -153,7 +153,7 @@ async fn a_call_that_cannot_get_through_is_unavailable_and_writes_nothing(backen
         world.database.execute(&write).await;
         Ok(())
     };
-    let (answer, runs) = call_within(Duration::from_secs(3), &scope, |it| always_loses(it)).await;
+    let (answer, runs) = call_within(Duration::from_secs(3), &scope, &always_loses).await;
     assert_eq!(
         (answer, runs > 1, get(&scope, "mine").await),
         (Err(Error::Unavailable), true, None)
@@ -182,5 +182,5 @@ async fn a_long_reader_gets_through_rows_that_expire_while_it_runs(backend: Back
         Ok(page.items.len())
     };
     // A row expires during every run, until none is left.
-    assert!(call(&scope, |it| slow_list(it)).await.0 > 0);
+    assert!(call(&scope, &slow_list).await.0 > 0);
 }
