@@ -90,6 +90,10 @@ impl Install {
     /// Calls a function by name as the host would, and reads its output as JSON.
     /// The error is the message that a caller would get. A function that the manifest makes
     /// atomic runs as under [`atomically`](Self::atomically).
+    ///
+    /// # Panics
+    /// If the manifest declares a function that the extension does not have.
+    #[track_caller]
     pub fn call<E: Extension>(&self, function: &str, input: impl Encode) -> Result<Value, String> {
         let input = input.encode().map_err(|error| error.to_string())?;
         serde_json::from_slice(&self.call_bytes::<E>(function, input)?)
@@ -97,11 +101,18 @@ impl Install {
     }
 
     /// As [`call`](Self::call), with bytes in and out.
+    #[track_caller]
     pub fn call_bytes<E: Extension>(
         &self,
         function: &str,
         input: impl Into<Vec<u8>>,
     ) -> Result<Vec<u8>, String> {
+        // The host cannot tell, and would leave the function that was meant open to every caller.
+        let names = || E::FUNCTIONS.iter().map(|(name, _)| *name);
+        let declared = self.0.state(|install| install.manifest().functions.clone());
+        if let Some(stray) = declared.keys().find(|name| !names().any(|known| known == *name)) {
+            panic!("the manifest has an {}", rules::text::unknown("function", stray, names()));
+        }
         let input = input.into();
         let dispatch = || handler::dispatch(E::FUNCTIONS, function, input.clone());
         if self.0.state(|install| install.manifest().is_atomic(function)) {

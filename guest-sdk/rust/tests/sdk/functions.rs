@@ -84,3 +84,10 @@ fn an_unknown_function_gets_the_list() {
     let message = install.call::<Shapes>(&"\u{1b}\n".repeat(9999), ()).unwrap_err();
     assert!(message.len() < 400 && !message.contains(char::is_control), "{message}");
 }
+
+#[test]
+#[should_panic(expected = "unknown function `ad`; did you mean `add`?")]
+fn a_misspelt_function_in_the_manifest_fails_the_test() {
+    let manifest = "name = 'shapes'\nversion = '1.0.0'\n[functions.ad]\ninternal = true";
+    let _ = Install::with_manifest(manifest).call::<Shapes>("nothing", json!(null));
+}

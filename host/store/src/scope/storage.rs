@@ -187,8 +187,8 @@ impl Scope {
                 }))
             };
             Ok(policy.report(&match &self.run {
-                Some(run) => run.usage(|now| read(Some(now))).await?,
-                None => read(None).await?.1,
+                Some(run) => run.usage(read).await?,
+                None => read(None).await?.live,
             }))
         };
         self.observe("usage", ("", ""), report).await

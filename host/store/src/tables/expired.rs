@@ -90,15 +90,17 @@ pub(crate) async fn count(
 /// An install's usage without its expired rows. The caller holds a snapshot, or commits only if
 /// the tenant is unchanged.
 pub(crate) async fn live_usage(conn: &mut Conn, place: Place, now: Timestamp) -> DbResult<Usage> {
-    Ok(usage(conn, place, now).await?.1)
+    Ok(usage(conn, place, now).await?.live)
 }
 
-/// An install's usage with its expired rows, and without them.
-pub(crate) async fn usage(
-    conn: &mut Conn,
-    place: Place,
-    now: Timestamp,
-) -> DbResult<(Usage, Usage)> {
+/// An install's usage with the rows that had expired by a time, and without them.
+pub(crate) struct UsageAt {
+    pub(crate) stored: Usage,
+    pub(crate) live: Usage,
+    pub(crate) now: Timestamp,
+}
+
+pub(crate) async fn usage(conn: &mut Conn, place: Place, now: Timestamp) -> DbResult<UsageAt> {
     let install = InstallRow::at(conn, place.tenant, place.install).await?;
     let stored = install.map(|row| row.usage).unwrap_or_default();
     let mut usage = stored.clone();
@@ -115,5 +117,5 @@ pub(crate) async fn usage(
     for (space, expired) in conn.all::<(Space, Amount)>(&sql, params).await? {
         usage.subtract(&space, expired);
     }
-    Ok((stored, usage))
+    Ok(UsageAt { stored, live: usage, now })
 }

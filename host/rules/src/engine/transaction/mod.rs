@@ -86,8 +86,6 @@ impl Transaction {
         if *self.reads.usage.get_or_insert_with(|| stored.clone()) != stored {
             return Err(Abort::Stale(Stale::Usage));
         }
-        // The caller takes off the rows that had expired by now.
-        self.reads.valid_from = Some(self.reads.now);
         self.writes.add_to(&mut stored);
         Ok(stored)
     }

@@ -13,7 +13,7 @@ use crate::{
     Store, reads,
     row_cache::{Mark, Row},
     scope::Admitted,
-    tables::records,
+    tables::{expired::UsageAt, records},
     writes::Outcome,
 };
 
@@ -80,11 +80,10 @@ impl Run {
         Ok(listing.finish())
     }
 
-    /// The install's usage without its expired rows. `read` gives it with those that had expired
-    /// by a time, and without.
-    pub(in crate::scope) async fn usage<F: Future<Output = Result<(Usage, Usage), Error>>>(
+    /// The install's usage without its expired rows. `read` takes the time to go by, if there is one.
+    pub(in crate::scope) async fn usage<F: Future<Output = Result<UsageAt, Error>>>(
         &self,
-        read: impl FnOnce(Timestamp) -> F,
+        read: impl FnOnce(Option<Timestamp>) -> F,
     ) -> Result<Usage, Error> {
         let expected = |stored: Option<&Usage>| {
             let mut tenant = self.cache.lock();
@@ -97,10 +96,11 @@ impl Run {
         };
         // This comes first, so that rows which are swept meanwhile are not taken off twice.
         let known = expected(None);
-        let (stored, live) = read(self.step(|state| Ok(state.transaction.reads().now))?).await?;
+        // No expiry of these rows is validated, so the run's estimate of the time will not do.
+        let UsageAt { stored, live, now } = read(self.step(|state| Ok(state.usage_time))?).await?;
         let expected = known.or_else(|| expected(Some(&stored))).unwrap_or_else(|| stored.clone());
         let mut usage = self.step(|state| {
-            state.mark = None;
+            (state.mark, state.usage_time) = (None, Some(now));
             state.transaction.usage(expected)
         })?;
         for space in stored.spaces() {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use cubbyhole_rules::{
-    Error,
+    Error, Timestamp,
     engine::{Abort, Stale, Transaction},
 };
 use parking_lot::Mutex;
@@ -37,6 +37,8 @@ pub(super) struct RunState {
     pub(super) mark: Option<Mark>,
     /// The waiting calls whose writes it has read.
     pub(super) sources: Vec<Fate>,
+    /// The database's clock when it first asked for its usage.
+    pub(super) usage_time: Option<Timestamp>,
     pub(super) abort: Option<Abort>,
     pub(super) turn: TurnState,
     /// The hot key or list for which it asked for its turn.
@@ -72,6 +74,7 @@ impl Run {
             began,
             mark: Some(tenant.mark()),
             sources: Vec::new(),
+            usage_time: None,
             abort: None,
             turn: TurnState::NotAsked,
             hot: None,

@@ -160,7 +160,7 @@ async fn a_call_that_cannot_get_through_is_unavailable_and_writes_nothing(backen
     );
     // A call that used up its time by itself has its own failure.
     let (answer, _) = call_within(Duration::from_millis(50), &scope, async |scope| {
-        let sum = number(&scope, "n").await;
+        let sum = number(&scope, "other").await;
         std::future::pending::<()>().await;
         sum
     })
