@@ -13,6 +13,8 @@ use uuid::Uuid;
 const MIB: u64 = 1024 * 1024;
 /// A tenant's part of a group ends once it reaches this.
 pub(crate) const TENANT_SHARE: Amount = Amount { keys: 128, bytes: MIB };
+/// The same for the items that go ahead. Those are whole calls, which have several keys each.
+const AHEAD_SHARE: Amount = Amount { keys: 256, bytes: MIB };
 const GROUP: Amount = Amount { keys: 256, bytes: 4 * MIB };
 const TENANT_BACKLOG: Amount = Amount { keys: 20_000, bytes: 64 * MIB };
 const BACKLOG: Amount = Amount { keys: 200_000, bytes: 512 * MIB };
@@ -150,9 +152,9 @@ impl<T> FairQueue<T> {
             let Some(tenant) = state.ready.pop_front() else { break };
             let Some(line) = state.lines.get_mut(&tenant) else { continue };
             let (mut items, mut share) = (Vec::new(), Amount::default());
-            for kind in [&mut line.ahead, &mut line.items] {
+            for (kind, bound) in [(&mut line.ahead, AHEAD_SHARE), (&mut line.items, full_share)] {
                 let mut part = Amount::default();
-                while !reaches(part, full_share)
+                while !reaches(part, bound)
                     && let Some((item, load)) = kind.pop_front()
                 {
                     items.push(item);

@@ -1,4 +1,5 @@
-//! One install's cached rows, the least recently used first.
+//! One install's cached rows. The oldest is evicted first, unless it has been used since it last
+//! came up, which gives it another round.
 
 use std::{
     hash::RandomState,
@@ -33,6 +34,7 @@ pub(crate) struct Entry {
     pub(crate) row: Row,
     /// The tenant's era in which the row was last known to be so. See [`super::Mark`].
     pub(crate) era: u64,
+    was_used: bool,
 }
 
 pub(crate) struct Rows {
@@ -58,7 +60,9 @@ impl Rows {
     }
 
     pub(crate) fn get(&mut self, address: &Address) -> Option<&Entry> {
-        self.entries.to_back(address).map(|entry| &*entry)
+        let entry = self.entries.get_mut(address)?;
+        entry.was_used = true;
+        Some(entry)
     }
 
     /// As [`Rows::get`], but it does not count as a use.
@@ -77,7 +81,7 @@ impl Rows {
             return;
         }
         self.resize(0, size(address, &row));
-        self.entries.insert(address.clone(), Entry { row, era });
+        self.entries.insert(address.clone(), Entry { row, era, was_used: false });
     }
 
     /// Takes the etag that the database has for a row, and says whether the entry is right.
@@ -102,7 +106,7 @@ impl Rows {
     pub(crate) fn update(&mut self, address: &Address, record: Option<&Record>, era: u64) {
         let Some(entry) = self.entries.get_mut(address) else { return };
         let before = size(address, &entry.row);
-        *entry = Entry { row: record.cloned().map(Arc::new), era };
+        (entry.row, entry.era) = (record.cloned().map(Arc::new), era);
         let after = size(address, &entry.row);
         self.resize(before, after);
     }
@@ -118,7 +122,11 @@ impl Rows {
         while self.bytes > target
             && let Some((address, entry)) = self.entries.pop_front()
         {
-            self.resize(size(&address, &entry.row), 0);
+            if entry.was_used {
+                self.entries.insert(address, Entry { was_used: false, ..entry });
+            } else {
+                self.resize(size(&address, &entry.row), 0);
+            }
         }
         if self.entries.len() < self.entries.capacity() / 4 {
             self.entries.shrink_to_fit();

@@ -185,7 +185,14 @@ impl Scope {
         &self,
         plan: impl Fn(&Policy) -> Result<Address, Error>,
     ) -> Result<Option<Record>, Error> {
-        Ok(self.read(|policy| Ok(vec![plan(policy)?])).await?.pop().flatten())
+        let admitted = self.admit().await?;
+        let mut rows = match &self.run {
+            Some(run) => {
+                run.get(&self.store, &admitted, &[plan(self.policy(&admitted.binding))?]).await
+            }
+            None => self.read_admitted(admitted, |policy| Ok(vec![plan(policy)?])).await,
+        }?;
+        Ok(rows.pop().flatten())
     }
 
     async fn page(

@@ -1,7 +1,10 @@
 //! The operations of a run. Each finds the stored rows that it needs, among the writes that await
 //! their commit, in the cache or in the database, and leaves the rest to the rules.
 
-use std::sync::Arc;
+use std::{
+    ops::ControlFlow::{Break, Continue},
+    sync::Arc,
+};
 
 use cubbyhole_rules::{
     Error, Page, Record, Timestamp,
@@ -32,14 +35,14 @@ impl Run {
         admitted: &Admitted,
         addresses: &[Address],
     ) -> Result<Vec<Option<Record>>, Error> {
-        let stored = self.stored(store, admitted, addresses).await?;
-        self.step(|state| {
+        let get = |state: &mut RunState, stored: &[Row]| {
             let mut records = Vec::with_capacity(addresses.len());
-            for (address, row) in addresses.iter().zip(&stored) {
+            for (address, row) in addresses.iter().zip(stored) {
                 records.push(state.transaction.get(address, row.as_deref())?.cloned());
             }
             Ok(records)
-        })
+        };
+        self.with_stored(store, admitted, addresses, get).await
     }
 
     pub(in crate::scope) async fn write(
@@ -52,12 +55,12 @@ impl Run {
         let mut addresses: Vec<Address> = reads.map(|(address, _)| address.clone()).collect();
         addresses.sort_unstable();
         addresses.dedup();
-        let stored = self.stored(store, admitted, &addresses).await?;
-        let row = |address: &Address| stored[addresses.binary_search(address).ok()?].as_deref();
-        self.step(|state| {
+        let write_all = |state: &mut RunState, stored: &[Row]| {
+            let row = |address: &Address| stored[addresses.binary_search(address).ok()?].as_deref();
             let judge = |write| state.transaction.write(write, row, &mut records::new_etag);
             writes.iter().map(judge).collect()
-        })
+        };
+        self.with_stored(store, admitted, &addresses, write_all).await
     }
 
     pub(in crate::scope) async fn page(
@@ -155,28 +158,35 @@ impl Run {
         coming
     }
 
-    /// What is stored at each address, or is about to be. It is nothing where the run has written.
-    async fn stored(
+    /// Gives `finish` what is stored at each address, or is about to be. It is nothing where the run
+    /// has written.
+    async fn with_stored<T>(
         &self,
         store: &Store,
         admitted: &Admitted,
         addresses: &[Address],
-    ) -> Result<Vec<Row>, Error> {
+        finish: impl Fn(&mut RunState, &[Row]) -> Result<T, Abort>,
+    ) -> Result<T, Error> {
         let mut recalled = loop {
-            match self.step(|state| Ok(self.recall(state, addresses)))? {
-                Some(recalled) => break recalled,
-                None => Box::pin(self.take_turn(false)).await,
+            let first_step = |state: &mut RunState| match self.recall(state, addresses) {
+                Some(all) if all.misses.is_empty() => finish(state, &all.rows).map(Break),
+                lacking => Ok(Continue(lacking)),
+            };
+            match self.step(first_step)? {
+                Break(answer) => return Ok(answer),
+                Continue(Some(recalled)) => break recalled,
+                Continue(None) => Box::pin(self.take_turn(false)).await,
             }
         };
-        if !recalled.misses.is_empty() {
-            let missing = recalled.misses.iter().map(|miss| addresses[*miss].clone()).collect();
-            let read = store.0.reader.get(self.binding.place, missing);
-            let (_, found) = Box::pin(admitted.within(read)).await?;
+        let missing = recalled.misses.iter().map(|miss| addresses[*miss].clone()).collect();
+        let (_, found) = admitted.within(store.0.reader.get(self.binding.place, missing)).await?;
+        let answer = self.step(|state| {
             let found = found.into_iter().map(|found| Some(Arc::new(found?.record)));
-            self.with_state(|state| self.fill(state, addresses, &mut recalled, found));
-            store.0.row_cache.trim();
-        }
-        Ok(recalled.rows)
+            self.fill(state, addresses, &mut recalled, found);
+            finish(state, &recalled.rows)
+        });
+        store.0.row_cache.trim();
+        answer
     }
 
     /// None if a key is hot, so that the run must first wait for its turn.
@@ -234,11 +244,15 @@ impl Run {
             let (address, slot) = (&addresses[*position], &mut rows[*position]);
             *slot = row;
             let Some(install) = &mut install else { continue };
-            match install.rows.peek(address).filter(|entry| entry.era == current.era) {
-                _ if current == *mark => install.rows.insert(address, slot.clone(), mark.era),
-                Some(entry) => slot.clone_from(&entry.row),
+            if current == *mark {
+                install.rows.insert(address, slot.clone(), mark.era);
+            } else if let Some(entry) =
+                install.rows.peek(address).filter(|it| it.era == current.era)
+            {
+                slot.clone_from(&entry.row);
+            } else {
                 // A commit since the read may have changed it, so it is of no era.
-                None => install.rows.insert(address, slot.clone(), 0),
+                install.rows.insert(address, slot.clone(), 0);
             }
             if let Some((row, source)) = install.waiting.get(address) {
                 slot.clone_from(row);
