@@ -157,3 +157,20 @@ async fn metrics_count_runs_conflicts_and_the_cache() {
     }
     assert_eq!(uncached.metric("cubbyhole_row_cache_bytes").await, 0.0);
 }
+
+#[tokio::test]
+async fn calls_that_get_no_turn_in_time_are_unavailable_and_the_log_names_the_key() {
+    let mut host = Host::start_with(Backend::Sqlite, &["--call-timeout", "3s"]);
+    let id = install(&host).await;
+    host.call(&id, "plain").body("put hot 0").reply().await.ok();
+    // One after another they would take 8 s.
+    let call = |_| host.call(&id, "run").body("add hot; sleep 200").reply();
+    let replies = join_all((0..40).map(call)).await;
+    let count = |status| replies.iter().filter(|reply| reply.status == status).count();
+    assert!(count(200) > 0 && count(503) > 0, "{} and {}", count(200), count(503));
+    assert_eq!(host.call(&id, "plain").body("get hot").reply().await.ok(), count(200));
+    for name in ["atomic_waits_total", "atomic_wait_seconds_sum"] {
+        assert!(host.metric(&format!("cubbyhole_{name}")).await > 0.0, "{name}");
+    }
+    host.serve.wait_for_stderr("contending for the key `hot` in `default`");
+}

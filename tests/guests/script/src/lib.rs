@@ -96,6 +96,7 @@ impl Call {
             ["trap"] => panic!("as asked"),
             ["exit"] => std::process::exit(0),
             ["sleep"] => std::thread::sleep(Duration::from_secs(3600)),
+            ["sleep", millis] => std::thread::sleep(Duration::from_millis(number(millis) as u64)),
             ["spin"] => loop {
                 std::hint::black_box(());
             },
