@@ -68,7 +68,8 @@ async fn an_indexed_query_reads_only_its_page(backend: Backend) {
         scan.space.as_str(),
         &scan.lower[..],
         &scan.upper[..],
-        26_i64
+        26_i64,
+        None::<i64>
     ];
     let sql = format!("{explain} {}", records::scan_sql(&scan));
     let plan: Vec<String> = match backend {
