@@ -26,8 +26,8 @@ struct Migration {
     sqlite: &'static str,
     /// Going down drops these: each with whether its rows are data that an operator would miss.
     tables: &'static [(&'static str, bool)],
-    /// What else going down takes.
-    reverse: Option<&'static str>,
+    /// What else going down takes, a statement at a time, as Citus needs it.
+    reverse: &'static [&'static str],
 }
 
 const MIGRATIONS: [Migration; 3] = [
@@ -42,22 +42,22 @@ const MIGRATIONS: [Migration; 3] = [
             ("tenant_usage", false),
             ("tenants", true),
         ],
-        reverse: None,
+        reverse: &[],
     },
     Migration {
         postgres: include_str!("../migrations/postgres/2-service.sql"),
         sqlite: include_str!("../migrations/sqlite/2-service.sql"),
         tables: &[("tokens", true), ("hosts", true), ("leases", false)],
-        reverse: None,
+        reverse: &[],
     },
     Migration {
         postgres: include_str!("../migrations/postgres/3-reservations.sql"),
         sqlite: include_str!("../migrations/sqlite/3-reservations.sql"),
         tables: &[],
-        reverse: Some(
-            "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_by;
-             ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_until",
-        ),
+        reverse: &[
+            "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_by",
+            "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_until",
+        ],
     },
 ];
 const LATEST: u32 = MIGRATIONS.len() as u32;
@@ -244,8 +244,8 @@ async fn change(conn: &mut Conn, from: u32, to: u32) -> DbResult<()> {
         conn.execute(sql, params![version, env!("CARGO_PKG_VERSION")]).await?;
     }
     for (version, migration) in between(to, from).rev() {
-        if let Some(reverse) = migration.reverse {
-            conn.script(reverse).await?;
+        for statement in migration.reverse {
+            conn.script(statement).await?;
         }
         for (table, _) in migration.tables {
             conn.script(&format!("DROP TABLE cubbyhole.{table}")).await?;
