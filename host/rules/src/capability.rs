@@ -21,6 +21,8 @@ pub enum Capability {
     Objects,
     /// Outbound HTTP to the manifest's hosts.
     Http,
+    /// Jobs and schedules.
+    Jobs,
 }
 
 /// A set of capabilities.
@@ -36,6 +38,7 @@ impl Capability {
         Self::SecretsWrite,
         Self::Objects,
         Self::Http,
+        Self::Jobs,
     ];
 
     /// Its name in a manifest.
@@ -48,6 +51,7 @@ impl Capability {
             Self::SecretsWrite => "secrets.write",
             Self::Objects => "objects",
             Self::Http => "http",
+            Self::Jobs => "jobs",
         }
     }
 }

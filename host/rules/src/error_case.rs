@@ -62,8 +62,13 @@ impl Error {
     /// One error of every case, for tests of how errors are reported.
     #[doc(hidden)]
     pub fn samples() -> Vec<Self> {
-        let overdraft =
-            Overdraft { level: QuotaLevel::Install, unit: QuotaUnit::Keys, used: 9, limit: 10 };
+        let overdraft = Overdraft {
+            level: QuotaLevel::Install,
+            unit: QuotaUnit::Keys,
+            used: 9,
+            limit: 10,
+            is_of_jobs: false,
+        };
         let retry_after = Duration::from_millis(1500);
         samples![
             Self::Invalid(_) => Self::invalid("the key is empty"),

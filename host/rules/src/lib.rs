@@ -3,9 +3,11 @@
 //! Postgres, SQLite and the SDK's test double hold rows and no policy. Each asks this crate,
 //! so they cannot drift apart. It does no I/O, apart from [`Manifest::load`].
 
+mod caller;
 mod capability;
 mod error;
 mod error_case;
+mod job;
 #[doc(hidden)]
 pub mod json;
 pub mod limits;
@@ -14,6 +16,7 @@ mod manifest;
 pub mod names;
 mod quota;
 mod record;
+mod schedule;
 mod schema;
 mod step;
 #[doc(hidden)]
@@ -26,10 +29,12 @@ mod tree;
 #[allow(missing_docs)]
 pub mod engine;
 
+pub use caller::Caller;
 pub use capability::{Capability, Grants};
 pub use error::{Denial, Error, StepError};
 #[doc(hidden)]
 pub use error_case::ErrorCase;
+pub use job::{Due, Job, JobOutcome, JobPage, JobQuery, JobState, NewJob, NextRun};
 pub use list::{Bound, Item, ListQuery, ObjectQuery, Page};
 pub use manifest::{
     AllowedHost, FunctionSpec, HttpSpec, Manifest, ManifestError, NamespaceSpec, ObjectSpec,

@@ -31,6 +31,26 @@ pub const CALL_BYTES_WRITTEN: usize = 4 * MIB;
 pub const STORED_ANSWER_BYTES: usize = 64 * KIB;
 /// Seconds for which that answer is kept.
 pub const STORED_ANSWER_SECONDS: u64 = 24 * 60 * 60;
+/// Bytes in a caller.
+pub const CALLER_BYTES: usize = 4 * KIB;
+/// Waiting jobs of an install.
+pub const JOBS: usize = 100_000;
+/// Bytes in a job's input.
+pub const JOB_INPUT_BYTES: usize = 64 * KIB;
+/// Days ahead that a job can be due, which is a leap year.
+pub const JOB_DAYS_AHEAD: u64 = 366;
+/// Attempts of a job that does not say how many it gets.
+pub const JOB_DEFAULT_ATTEMPTS: u32 = 10;
+/// Attempts of a job.
+pub const JOB_ATTEMPTS: u32 = 100;
+/// Bytes in a job's last error. The rest is cut off.
+pub const JOB_ERROR_BYTES: usize = KIB;
+/// Seconds for which a failed job is kept.
+pub const FAILED_JOB_SECONDS: u64 = 7 * 24 * 60 * 60;
+/// Jobs of an install that run at once, on all runners together, unless the operator sets another number.
+pub const JOB_DEFAULT_CONCURRENCY: u32 = 8;
+/// The highest that the operator can set that.
+pub const JOB_CONCURRENCY: u32 = 1000;
 /// Items in a page whose query gives no limit.
 pub const PAGE_DEFAULT_ITEMS: u32 = 25;
 /// Items in a page.

@@ -31,11 +31,18 @@ fn require(holds: bool, kind: &str, name: &str, rule: &str) -> Result<(), Error>
 
 /// Checks a record's key.
 pub fn check_key(key: &str) -> Result<(), Error> {
+    check_named_key("key", key)
+}
+
+/// Checks a key of any kind. Errors call it `what`.
+pub(crate) fn check_named_key(what: &str, key: &str) -> Result<(), Error> {
     if key.is_empty() {
         let most = limits::KEY_CHARS;
-        return Err(Error::Invalid(format!("the key is empty; it needs 1 to {most} characters")));
+        return Err(Error::Invalid(format!(
+            "the {what} is empty; it needs 1 to {most} characters"
+        )));
     }
-    check_key_part("key", key)
+    check_key_part(what, key)
 }
 
 /// Checks a prefix or an end of a range, which may be empty.

@@ -116,7 +116,7 @@ pub struct UsageReport {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum QuotaLevel {
-    /// A namespace, or the install's settings or secrets.
+    /// A namespace, or the install's settings, secrets or jobs.
     Namespace,
     /// An install.
     Install,
@@ -146,11 +146,20 @@ pub struct Overdraft {
     pub used: u64,
     /// The quota.
     pub limit: u64,
+    /// Whether it is the limit on waiting jobs.
+    #[serde(skip)]
+    pub(crate) is_of_jobs: bool,
 }
 
 impl fmt::Display for Overdraft {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { used, limit, .. } = self;
+        if self.is_of_jobs {
+            return write!(
+                out,
+                "an install holds {limit} waiting jobs at most, and this has {used}"
+            );
+        }
         let level = match self.level {
             QuotaLevel::Namespace => "namespace",
             QuotaLevel::Install => "install",

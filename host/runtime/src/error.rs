@@ -45,8 +45,8 @@ pub enum CallError {
     /// [allow that](crate::CallOptions::allow_internal).
     #[error("the extension has no function {}", quoted(.0))]
     NoFunction(String),
-    /// An earlier call had the same idempotency key, and another function or input.
-    #[error("the idempotency key was already used with another function or input")]
+    /// An earlier call had the same idempotency key, and another function, input or caller.
+    #[error("the idempotency key was already used with another function, input or caller")]
     IdempotencyKeyReused,
     /// No instance slot is free, or no memory for an instance. Nothing was written, so it is safe
     /// to retry.

@@ -1,6 +1,6 @@
 use std::{sync::Arc, time::Instant};
 
-use cubbyhole_store::Scope;
+use cubbyhole_store::{Binding, Scope};
 use tokio::io::AsyncRead;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView, cli::AsyncStdinStream};
@@ -70,6 +70,8 @@ impl Call {
 /// The part of a [`Guest`] that `wasi:http` borrows beside the resource table.
 pub(crate) struct Context {
     pub(crate) services: Arc<Services>,
+    /// The generation of the install that the instance was made for.
+    pub(crate) binding: Arc<Binding>,
     pub(crate) call: Call,
     pub(crate) meter: Arc<Meter>,
     pub(crate) connections: Option<Connections>,
@@ -96,7 +98,12 @@ impl Guest {
         &self.context.call.scope
     }
 
-    pub(crate) fn new(services: Arc<Services>, memory: GuestMemory, call: Call) -> Self {
+    pub(crate) fn new(
+        services: Arc<Services>,
+        binding: Arc<Binding>,
+        memory: GuestMemory,
+        call: Call,
+    ) -> Self {
         let mut table = ResourceTable::new();
         table.set_max_capacity(limits::HANDLES);
         let mut http = WasiHttpCtx::new();
@@ -107,6 +114,7 @@ impl Guest {
             messages: Messages::new(&meter),
             context: Context {
                 services,
+                binding,
                 call,
                 meter,
                 connections: None,

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use cubbyhole_store::Scope;
+use cubbyhole_store::{Binding, Scope};
 use wasmtime::{Store, component};
 
 use crate::{
@@ -20,7 +20,6 @@ pub(crate) struct Instance {
     pub(crate) functions: Functions,
     /// None until the first call, under whose limits the component's start code runs.
     started: Option<component::Instance>,
-    generation: u64,
 }
 
 impl Instance {
@@ -28,10 +27,11 @@ impl Instance {
         compiled: Arc<Compiled>,
         services: Arc<Services>,
         memory: GuestMemory,
-        generation: u64,
+        binding: Arc<Binding>,
         call: Call,
     ) -> Box<Self> {
-        let mut store = Store::new(compiled.pre.engine(), Guest::new(services, memory, call));
+        let mut store =
+            Store::new(compiled.pre.engine(), Guest::new(services, binding, memory, call));
         store.limiter(|guest| &mut guest.memory);
         store.set_hostcall_fuel(limits::ARGUMENT_BYTES);
         store.set_max_component_handles(limits::COMPONENT_HANDLES);
@@ -39,13 +39,7 @@ impl Instance {
             store.data_mut().context.call.count_transaction()?;
             Ok(scheduler::on_tick())
         });
-        Box::new(Self {
-            store,
-            compiled,
-            functions: Functions::default(),
-            started: None,
-            generation,
-        })
+        Box::new(Self { store, compiled, functions: Functions::default(), started: None })
     }
 
     pub(crate) fn scope(&self) -> &Scope {
@@ -53,7 +47,7 @@ impl Instance {
     }
 
     pub(crate) fn generation(&self) -> u64 {
-        self.generation
+        self.store.data().context.binding.generation
     }
 
     /// Instantiates the component, unless an earlier call did.

@@ -1,8 +1,11 @@
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
+use cubbyhole_rules::Caller;
+use cubbyhole_store::Claim;
+
 use crate::{
-    CallError, Export, IdempotencyStatus, SetupError, Sink, budget::Budget, limits::MIB, machine,
-    text::Size,
+    CallError, Export, IdempotencyStatus, JobReport, SetupError, Sink, budget::Budget, limits::MIB,
+    machine, text::Size,
 };
 
 const MOST_INSTANCES: u32 = 10_000;
@@ -132,6 +135,11 @@ pub trait Observer: Send + Sync {
         let _ = status;
     }
 
+    /// An attempt at a job has ended. Its call is reported too.
+    fn job(&self, report: &JobReport<'_>) {
+        let _ = report;
+    }
+
     /// A component was compiled, or read from the disk cache.
     fn compiled(&self, took: Duration) {
         let _ = took;
@@ -155,6 +163,23 @@ pub struct CallOptions {
     /// Logs a failed call even if there is a sink. By default, a caller with a sink reports it.
     #[doc(hidden)]
     pub always_log_failure: bool,
+    /// Who the guest is told is calling. The jobs that it enqueues keep this.
+    pub caller: Option<Caller>,
+    /// Set if the call is an attempt at a job.
+    pub(crate) claim: Option<Arc<Claim>>,
+}
+
+impl CallOptions {
+    /// The part that a guest can ask for.
+    pub(crate) fn context(&self) -> Self {
+        let Self { request_id, caller, claim, .. } = self;
+        Self {
+            request_id: request_id.clone(),
+            caller: caller.clone(),
+            claim: claim.clone(),
+            ..Self::default()
+        }
+    }
 }
 
 impl fmt::Debug for CallOptions {

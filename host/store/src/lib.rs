@@ -27,6 +27,7 @@
 mod catalog;
 mod commit;
 mod db;
+mod due;
 mod error;
 mod migrate;
 mod observer;
@@ -55,6 +56,9 @@ pub use catalog::{
     Extension, Install, InstallFilter, InstallOptions, Removal, Tenant, Token, TokenScope, Totals,
     UpgradeOptions, Window,
 };
+pub use due::JobBacklog;
+#[doc(hidden)]
+pub use due::{DueInstall, DueInstalls};
 pub use error::AdminError;
 #[doc(hidden)]
 pub use error::{AdminErrorCase, internal};
@@ -64,7 +68,7 @@ pub use options::StoreOptions;
 #[doc(hidden)]
 pub use row_cache::RowCache;
 #[doc(hidden)]
-pub use scope::{AtomicError, Ending, Settled};
+pub use scope::{AtomicError, Claim, Claimed, DueJobs, Ending, Settled};
 pub use scope::{Binding, Scope};
 pub use secrecy::SecretString;
 pub use secrets::{MasterKey, Rotation};

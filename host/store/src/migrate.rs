@@ -30,7 +30,7 @@ struct Migration {
     reverse: &'static [&'static str],
 }
 
-const MIGRATIONS: [Migration; 3] = [
+const MIGRATIONS: [Migration; 4] = [
     Migration {
         postgres: include_str!("../migrations/postgres/1-storage.sql"),
         sqlite: include_str!("../migrations/sqlite/1-storage.sql"),
@@ -57,6 +57,17 @@ const MIGRATIONS: [Migration; 3] = [
         reverse: &[
             "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_by",
             "ALTER TABLE cubbyhole.tenant_usage DROP COLUMN reserved_until",
+        ],
+    },
+    Migration {
+        postgres: include_str!("../migrations/postgres/4-jobs.sql"),
+        sqlite: include_str!("../migrations/sqlite/4-jobs.sql"),
+        tables: &[],
+        reverse: &[
+            "DROP INDEX cubbyhole.records_by_due_time",
+            "ALTER TABLE cubbyhole.records DROP COLUMN due_at",
+            "DROP INDEX cubbyhole.installs_by_due_time",
+            "ALTER TABLE cubbyhole.installs DROP COLUMN due_at",
         ],
     },
 ];
@@ -239,7 +250,11 @@ async fn change(conn: &mut Conn, from: u32, to: u32) -> DbResult<()> {
         .await?;
     }
     for (version, migration) in between(from, to) {
-        conn.script(if is_embedded { migration.sqlite } else { migration.postgres }).await?;
+        // Citus takes changes to distributed tables one statement at a time.
+        let script = if is_embedded { migration.sqlite } else { migration.postgres };
+        for statement in script.split_terminator(";\n") {
+            conn.script(statement).await?;
+        }
         let sql = "INSERT INTO cubbyhole.migrations VALUES ($1, $2, NOW_MS)";
         conn.execute(sql, params![version, env!("CARGO_PKG_VERSION")]).await?;
     }

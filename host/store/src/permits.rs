@@ -26,10 +26,16 @@ impl TenantSemaphore {
         permit(self.of(tenant)).await
     }
 
-    fn of(&self, tenant: Uuid) -> Arc<Semaphore> {
+    /// The tenant's semaphore.
+    pub fn of(&self, tenant: Uuid) -> Arc<Semaphore> {
         let mut semaphores = self.semaphores.lock();
         semaphores.get(&tenant).and_then(Weak::upgrade).unwrap_or_else(|| {
-            semaphores.retain(|_, semaphore| semaphore.strong_count() > 0);
+            if semaphores.len() == semaphores.capacity() {
+                semaphores.retain(|_, semaphore| semaphore.strong_count() > 0);
+                // As many again can come before the next pass, however many are in use.
+                let in_use = semaphores.len();
+                semaphores.reserve(in_use);
+            }
             let semaphore = Arc::new(Semaphore::new(self.permits));
             semaphores.insert(tenant, Arc::downgrade(&semaphore));
             semaphore

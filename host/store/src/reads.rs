@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use cubbyhole_rules::{
     Amount, Error, Page, Record,
-    engine::{Address, Listing, Need},
+    engine::{Address, Listing, Need, Scan},
 };
 use tokio::{
     sync::{Semaphore, oneshot},
@@ -87,6 +87,20 @@ impl Reader {
             }
         }
         Ok(listing.finish())
+    }
+
+    /// The rows of several ranges, from one snapshot.
+    pub(crate) async fn scans(
+        &self,
+        place: Place,
+        scans: &[Scan],
+    ) -> DbResult<Vec<Vec<(String, Record)>>> {
+        let (mut conn, mut found) = (self.db.conn().await?, Vec::with_capacity(scans.len()));
+        conn.snapshot().await?;
+        for scan in scans {
+            found.push(records::scan(&mut conn, place, scan, None).await?);
+        }
+        Ok(found)
     }
 
     fn start(self: &Arc<Self>, lane: Option<StartLane>) {

@@ -4,7 +4,7 @@ use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
 use sha2::{Digest, Sha256};
 
 use super::{Address, Space, Write};
-use crate::{Error, Expiry, Guard, Put, Record, limits, names};
+use crate::{Caller, Error, Expiry, Guard, Put, Record, limits, names};
 
 /// A call that has an idempotency key.
 #[derive(Debug, Clone)]
@@ -23,15 +23,15 @@ pub enum EarlierCall {
 }
 
 impl KeyedCall {
-    pub fn new(key: &str, function: &str, input: &[u8]) -> Result<Self, Error> {
-        if key.is_empty() {
-            let most = limits::KEY_CHARS;
-            let message = format!("the idempotency key is empty; it needs 1 to {most} characters");
-            return Err(Error::Invalid(message));
-        }
-        names::check_key_part("idempotency key", key)?;
+    pub fn new(
+        key: &str,
+        function: &str,
+        input: &[u8],
+        caller: Option<&Caller>,
+    ) -> Result<Self, Error> {
+        names::check_named_key("idempotency key", key)?;
         let mut digest = Sha256::new();
-        for part in [function.as_bytes(), input] {
+        for part in [function.as_bytes(), input, caller.map_or("", Caller::as_str).as_bytes()] {
             digest.update((part.len() as u64).to_be_bytes());
             digest.update(part);
         }

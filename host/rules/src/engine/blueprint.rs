@@ -3,7 +3,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use serde_json::Value;
 
 use super::{Index, Space};
-use crate::{Manifest, schema::Schema};
+use crate::{Manifest, schedule::Schedule, schema::Schema};
 
 /// A manifest, ready for use. All installs of one version share it.
 #[derive(Debug)]
@@ -12,6 +12,8 @@ pub struct Blueprint {
     pub(super) namespaces: BTreeMap<String, (Space, Option<Arc<Schema>>)>,
     pub(super) settings: BTreeMap<String, Option<Arc<Schema>>>,
     pub(super) objects: BTreeMap<String, (Space, Option<Arc<Schema>>)>,
+    /// By function.
+    pub(super) schedules: BTreeMap<String, Schedule>,
     has_atomic_calls: bool,
 }
 
@@ -28,7 +30,12 @@ impl Blueprint {
         let objects = manifest.objects.iter().map(|(name, spec)| {
             (name.clone(), (Space::objects(name), schema(spec.schema.as_ref())))
         });
+        let schedules = manifest.functions.iter().filter_map(|(name, spec)| {
+            let schedule = Schedule::new(spec.schedule.as_deref()?, spec.time_zone.as_deref());
+            Some((name.clone(), schedule.ok()?))
+        });
         Self {
+            schedules: schedules.collect(),
             namespaces: namespaces.collect(),
             settings: settings.collect(),
             objects: objects.collect(),

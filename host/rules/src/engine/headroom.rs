@@ -101,7 +101,7 @@ impl Headroom {
 /// A write that does not grow is let through however full a quota is, and so needs no room.
 fn room_left(before: Amount, after: Amount, limit: Amount) -> Amount {
     let room = |before, after, limit: u64| {
-        if after > before { limit.saturating_sub(after) } else { u64::MAX }
+        if after > before && limit < u64::MAX { limit.saturating_sub(after) } else { u64::MAX }
     };
     Amount {
         keys: room(before.keys, after.keys, limit.keys),

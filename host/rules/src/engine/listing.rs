@@ -112,11 +112,7 @@ impl Listing {
         shape: Shape,
         cursor: Option<&str>,
     ) -> Result<Self, Error> {
-        let (limit, most) = (shape.limit.unwrap_or(limits::PAGE_DEFAULT_ITEMS), limits::PAGE_ITEMS);
-        if !(1..=most).contains(&limit) {
-            return Err(Error::Invalid(format!("the limit must be from 1 to {most}, not {limit}")));
-        }
-        let limit = limit as usize;
+        let limit = page_limit(shape.limit)?;
         let filter = shape.filter.as_deref().map(parse_filter).transpose()?.unwrap_or_default();
         let direction = [u8::from(scan.reverse)];
         let space = scan.space.as_str().as_bytes();
@@ -241,6 +237,15 @@ impl Listing {
         self.resume_after = self.picked.last().map(|(key, _)| key.clone());
         self.is_scanning = false;
     }
+}
+
+/// The most items of a page, given what its query asks for.
+pub(super) fn page_limit(asked: Option<u32>) -> Result<usize, Error> {
+    let (limit, most) = (asked.unwrap_or(limits::PAGE_DEFAULT_ITEMS), limits::PAGE_ITEMS);
+    if !(1..=most).contains(&limit) {
+        return Err(Error::Invalid(format!("the limit must be from 1 to {most}, not {limit}")));
+    }
+    Ok(limit as usize)
 }
 
 fn parse_filter(filter: &str) -> Result<Vec<(String, Scalar)>, Error> {

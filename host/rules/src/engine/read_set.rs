@@ -113,7 +113,7 @@ impl ReadSet {
         }
         let (etag, kind) = (live.map(|row| row.stamp.etag), address.space.kind());
         let bytes = match live.filter(|_| with_value) {
-            _ if matches!(kind, SpaceKind::Index | SpaceKind::Answers) => 0,
+            _ if address.space.is_added_by_host() => 0,
             Some(row) => footprint(&address.key, row) as usize,
             None => address.key.len(),
         };
@@ -131,7 +131,7 @@ impl ReadSet {
             self.held_bytes += ENTRY_BYTES + address.key.len();
             match kind {
                 SpaceKind::Index => self.index_entries += 1,
-                SpaceKind::Answers => {}
+                _ if address.space.is_added_by_host() => {}
                 _ => self.records += 1,
             }
         }

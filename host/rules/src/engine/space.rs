@@ -2,6 +2,8 @@ use std::{cmp::Ordering, collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
+use crate::JobState;
+
 /// A key range within an install. The ports' own start with a sign that no namespace can.
 /// These names are stored, so they never change.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -32,6 +34,9 @@ pub enum SpaceKind<'a> {
     SeedNotes,
     /// What calls with an idempotency key answered.
     Answers,
+    Jobs(JobState),
+    /// When each schedule is next due.
+    Schedules,
 }
 
 impl Space {
@@ -56,6 +61,22 @@ impl Space {
         Self::named("$answers")
     }
 
+    pub fn waiting_jobs() -> Self {
+        Self::named("$jobs")
+    }
+
+    pub fn running_jobs() -> Self {
+        Self::named("$running")
+    }
+
+    pub fn failed_jobs() -> Self {
+        Self::named("$failed")
+    }
+
+    pub fn schedules() -> Self {
+        Self::named("$schedules")
+    }
+
     pub fn objects(object_type: &str) -> Self {
         Self::named(&format!("@{object_type}"))
     }
@@ -74,6 +95,10 @@ impl Space {
             "$secrets" => SpaceKind::Secrets,
             "$seed" => SpaceKind::SeedNotes,
             "$answers" => SpaceKind::Answers,
+            "$jobs" => SpaceKind::Jobs(JobState::Waiting),
+            "$running" => SpaceKind::Jobs(JobState::Running),
+            "$failed" => SpaceKind::Jobs(JobState::Failed),
+            "$schedules" => SpaceKind::Schedules,
             name if name.starts_with('#') => SpaceKind::Index,
             name => name.strip_prefix('@').map_or(SpaceKind::Namespace(name), SpaceKind::Objects),
         }
@@ -81,7 +106,15 @@ impl Space {
 
     /// The host's own bookkeeping does not count toward quotas.
     pub fn is_counted(&self) -> bool {
-        !matches!(self.kind(), SpaceKind::Index | SpaceKind::SeedNotes)
+        !matches!(self.kind(), SpaceKind::Index | SpaceKind::SeedNotes | SpaceKind::Schedules)
+    }
+
+    /// Whether the host adds its rows to an atomic call, so that the call's limits do not count them.
+    pub(super) fn is_added_by_host(&self) -> bool {
+        matches!(
+            self.kind(),
+            SpaceKind::Index | SpaceKind::Answers | SpaceKind::Jobs(JobState::Running)
+        )
     }
 
     pub fn at(&self, key: impl Into<String>) -> Address {

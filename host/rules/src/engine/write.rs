@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::{Address, Index};
 use crate::{
-    Action, Error, Guard, Put, Record, StepError, limits,
+    Action, Error, Guard, Put, Record, StepError, Timestamp, limits,
     schema::{Meter, Rejection, Schema},
 };
 
@@ -14,6 +14,8 @@ use crate::{
 pub struct Write {
     pub(super) ops: Vec<Op>,
     has_passed_schemas: bool,
+    /// Whether quotas let it through, all but the limit on running jobs.
+    pub(super) is_exempt: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -27,6 +29,10 @@ pub(super) struct Op {
     pub(super) indexes: Vec<Index>,
     /// What a put's value, or an increment's result, must match.
     pub(super) schema: Option<Arc<Schema>>,
+    /// The time of a job that it puts, which only a draft's clock can judge.
+    pub(super) due_at: Option<Timestamp>,
+    /// Whether its key was just made up, so that no row can be there.
+    pub(super) is_new: bool,
 }
 
 /// A row to store, or with no record, to delete.
@@ -38,7 +44,28 @@ pub struct Change {
 
 impl Op {
     pub(super) fn new(address: Address, guard: Guard, action: Action) -> Self {
-        Self { address, guard, action, must_exist: false, indexes: Vec::new(), schema: None }
+        Self {
+            address,
+            guard,
+            action,
+            must_exist: false,
+            indexes: Vec::new(),
+            schema: None,
+            due_at: None,
+            is_new: false,
+        }
+    }
+
+    /// Checks by how many milliseconds a job is ahead.
+    pub(super) fn check_ahead(millis: u64) -> Result<(), Error> {
+        const DAY_MILLIS: u64 = 24 * 60 * 60 * 1000;
+        let (days, most) = (millis.div_ceil(DAY_MILLIS), limits::JOB_DAYS_AHEAD);
+        if days > most {
+            return Err(Error::Invalid(format!(
+                "a job can be due {most} days ahead at most, not {days}"
+            )));
+        }
+        Ok(())
     }
 }
 
@@ -50,7 +77,11 @@ impl From<Op> for Write {
 
 impl Write {
     pub(super) fn new(ops: Vec<Op>) -> Self {
-        Self { ops, has_passed_schemas: false }
+        Self { ops, has_passed_schemas: false, is_exempt: false }
+    }
+
+    pub(super) fn exempt(ops: Vec<Op>) -> Self {
+        Self { is_exempt: true, ..Self::new(ops) }
     }
 
     /// Deletes rows that a [`super::Policy::keys_with_prefix`] listing found.
@@ -109,6 +140,11 @@ impl Write {
             let keeps_value = matches!(op.action, Action::Increment { .. } | Action::Expire(_));
             (&op.address, keeps_value || !op.indexes.is_empty())
         })
+    }
+
+    /// Those of its [`Write::reads`] at which a row may be stored.
+    pub fn lookups(&self) -> impl Iterator<Item = &Address> {
+        self.ops.iter().filter(|op| !op.is_new).map(|op| &op.address)
     }
 
     /// The first step's row.

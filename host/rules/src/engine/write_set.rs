@@ -119,7 +119,7 @@ fn amount(address: &Address, record: Option<&Record>) -> Amount {
 
 /// What a row counts for toward the limits on a call.
 fn size_of(address: &Address, record: Option<&Record>) -> Amount {
-    if matches!(address.space.kind(), SpaceKind::Index | SpaceKind::Answers) {
+    if address.space.is_added_by_host() {
         return Amount::default();
     }
     let bytes = record.map_or(address.key.len() as u64, |row| footprint(&address.key, row));

@@ -2,6 +2,7 @@
 
 mod file;
 mod host;
+mod schedules;
 mod schemas;
 mod shape;
 
@@ -76,7 +77,13 @@ pub struct FunctionSpec {
     /// Whether a call of it is one transaction. Without it, as [`Manifest::atomic`] says.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub atomic: Option<bool>,
-    /// Whether only the operator may call it.
+    /// A cron line of five fields, at whose times it runs. It needs the `jobs` capability.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schedule: Option<String>,
+    /// The IANA name of that line's time zone. Without it, UTC.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_zone: Option<String>,
+    /// Whether only jobs, schedules and the operator may call it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub internal: bool,
 }
@@ -226,7 +233,7 @@ impl Manifest {
         self.functions.get(function).and_then(|spec| spec.atomic).unwrap_or(self.atomic)
     }
 
-    /// Whether only the operator may call this function.
+    /// Whether only jobs, schedules and the operator may call this function.
     pub fn is_internal(&self, function: &str) -> bool {
         self.functions.get(function).is_some_and(|spec| spec.internal)
     }
@@ -250,7 +257,7 @@ impl Manifest {
         Ok(manifest)
     }
 
-    /// Checks names, limits, schemas and defaults.
+    /// Checks names, limits, schedules, schemas and defaults.
     pub fn check(&self) -> Result<(), Error> {
         Ok(self.check_whole()?)
     }
@@ -268,6 +275,7 @@ impl Manifest {
             let message = "the `http` capability needs `allowed_hosts` in an [http] table";
             return Err(Fault::new(&["capabilities"], message));
         }
+        schedules::check(self)?;
         schemas::check(self)
     }
 

@@ -20,9 +20,9 @@ pub(super) fn check(root: &DeTable<'_>) -> Result<(), Mistake> {
         match key.get_ref().as_ref() {
             "version" => check_version(value)?,
             "http" => check_keys("http", table(value, "http", "http")?)?,
-            "internal" => {
-                let message = "`internal` belongs under a [functions.NAME] table";
-                return Err((key.span().start, message.to_owned()));
+            name @ ("internal" | "schedule" | "time_zone") => {
+                let message = format!("`{name}` belongs under a [functions.NAME] table");
+                return Err((key.span().start, message));
             }
             kind @ ("functions" | "namespaces" | "objects" | "settings") => {
                 for (name, entry) in table(value, kind, &format!("{kind}.NAME"))? {

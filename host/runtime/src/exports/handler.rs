@@ -1,7 +1,7 @@
 //! `cubbyhole:extension/handler`.
 
 use cubbyhole_rules::{
-    Error,
+    Error, Job,
     engine::{EarlierCall, KeyedCall},
     limits::STORED_ANSWER_BYTES,
 };
@@ -51,6 +51,20 @@ impl Runtime {
         answer
     }
 
+    /// Calls a job's function, and says whether its commit has completed the job, as an atomic one's does.
+    pub(crate) async fn call_job(
+        &self,
+        scope: &Scope,
+        job: &Job,
+        options: CallOptions,
+    ) -> Result<bool, CallError> {
+        let (function, input) = (&job.function, job.input.as_deref().unwrap_or_default());
+        let mut call = self.admit(scope, Export::Handler, &options).await?;
+        let answer = self.dispatch(scope, &mut call, function, input, options).await;
+        self.report(&call, function, answer.as_ref().err());
+        answer.map(|_| call.binding.manifest().is_atomic(function))
+    }
+
     /// Runs the function in the way that the manifest gives for it.
     async fn dispatch(
         &self,
@@ -87,7 +101,8 @@ impl Runtime {
         options: &CallOptions,
     ) -> Result<Option<Answer>, CallError> {
         let key = options.idempotency_key.as_deref();
-        let keyed = key.map(|key| KeyedCall::new(key, function, input)).transpose()?;
+        let keyed = key.map(|key| KeyedCall::new(key, function, input, options.caller.as_ref()));
+        let keyed = keyed.transpose()?;
         // The caller's input and a run's copy of it.
         let mut inputs = self.holding(scope);
         inputs.grow(2 * input.len()).map_err(|shortage| CallError::Busy(shortage.into()))?;
@@ -132,6 +147,11 @@ async fn atomic_run(
         }
         in_time(&run, run.scope.store_answer(keyed, &answer.output)).await?;
         answer.idempotency = Some(IdempotencyStatus::Stored);
+    }
+    if let (Some(claim), Ok(_)) = (&run.options.claim, &ran.outcome)
+        && !in_time(&run, run.scope.complete_claim(claim)).await?
+    {
+        return Err(Error::invalid("the job was cancelled, or its lease has run out").into());
     }
     Ok(ran)
 }

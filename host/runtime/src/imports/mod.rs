@@ -2,8 +2,11 @@
 //! `Scope`, and none holds a storage rule.
 
 mod config;
+mod context;
 mod convert;
+mod convert_jobs;
 mod http;
+mod jobs;
 mod keyvalue;
 mod log;
 mod logging;
@@ -24,6 +27,7 @@ mod bindings {
         path: "wit",
         world: "cubbyhole:host/served",
         imports: {
+            "cubbyhole:extension/context": trappable,
             "cubbyhole:extension/log": trappable,
             "wasi:logging/logging": trappable,
             "wasi:keyvalue/atomics@0.2.0-draft2": async | trappable,
@@ -71,6 +75,7 @@ pub(crate) fn capabilities(component: &Component) -> Grants {
         let (port, to_write) = match name.split('@').next().unwrap_or(name) {
             "cubbyhole:extension/storage" | "wasi:keyvalue/store" => (Capability::Storage, None),
             "cubbyhole:extension/objects" => (Capability::Objects, None),
+            "cubbyhole:extension/jobs" => (Capability::Jobs, None),
             "cubbyhole:extension/secrets" => (Capability::Secrets, Some(Capability::SecretsWrite)),
             "cubbyhole:extension/settings" => {
                 (Capability::Settings, Some(Capability::SettingsWrite))

@@ -19,7 +19,8 @@ use crate::{
 };
 
 const REFUSED_WHEN_ATOMIC: &str = "a request was not sent: an atomic call may run again, and the \
-    request would be repeated; set `atomic = false` for this function in the manifest";
+    request would be repeated; enqueue a job that sends it, for a function with `atomic = false` in \
+    the manifest";
 
 impl WasiHttpHooks for Context {
     fn send_request(

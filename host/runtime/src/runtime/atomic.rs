@@ -18,6 +18,7 @@ pub(crate) struct Run<'a> {
     pub(crate) scope: Scope,
     /// The end of the call's time, which all its runs share.
     pub(crate) deadline: Instant,
+    pub(crate) options: &'a CallOptions,
     runtime: &'a Runtime,
     binding: Arc<Binding>,
     export: Export,
@@ -45,7 +46,7 @@ impl Run<'_> {
         let begin = || Call {
             scope: self.scope.clone(),
             deadline: self.deadline,
-            options: CallOptions::default(),
+            options: self.options.context(),
             held_lines: Some(self.lines.clone()),
             transaction: Some(self.runtime.holding(&self.scope)),
         };
@@ -62,7 +63,7 @@ impl Runtime {
         &'a self,
         scope: &Scope,
         call: &mut Admitted,
-        options: &CallOptions,
+        options: &'a CallOptions,
         commits: fn(&T) -> bool,
         run: impl Fn(Run<'a>) -> F,
     ) -> Result<Option<T>, CallError>
@@ -85,7 +86,9 @@ impl Runtime {
                 if is_outdated {
                     return Ending::Discard(Err(Error::Unavailable.into()).into());
                 }
-                let ran = run(Run { scope, deadline, runtime: self, binding, export, lines }).await;
+                let ran =
+                    run(Run { scope, deadline, options, runtime: self, binding, export, lines })
+                        .await;
                 let ran = ran.unwrap_or_else(|error| Err(error).into());
                 match ran.outcome.as_ref().is_ok_and(commits) {
                     true => Ending::Commit(ran),

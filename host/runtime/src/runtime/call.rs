@@ -81,7 +81,7 @@ impl Runtime {
     /// Finds an instance and runs `work` on it. `begin` is called once the code is compiled.
     pub(super) async fn run_guest<T: Send + 'static>(
         &self,
-        binding: &Binding,
+        binding: &Arc<Binding>,
         export: Export,
         begin: impl FnOnce() -> Call,
         work: impl FnOnce(Lease) -> Work<T>,
@@ -93,7 +93,7 @@ impl Runtime {
 
     async fn lease(
         &self,
-        binding: &Binding,
+        binding: &Arc<Binding>,
         export: Export,
         begin: impl FnOnce() -> Call,
     ) -> Result<Lease, CallError> {
@@ -116,8 +116,7 @@ impl Runtime {
         let slot = slots.take(tenant, compiled.slots).map_err(CallError::Busy)?;
         let memory = GuestMemory::reserve(budget, tenant, limits.memory_bytes, compiled.footprint)
             .map_err(|shortage| CallError::Busy(shortage.into()))?;
-        let instance =
-            Instance::new(compiled, services.clone(), memory, binding.generation, begin());
+        let instance = Instance::new(compiled, services.clone(), memory, binding.clone(), begin());
         Ok(Lease { instance, slot, wants_warm, output: None })
     }
 }

@@ -16,6 +16,7 @@ use crate::{
     budget::Budget,
     code::{CodeCache, Compiled, run_blocking},
     engine::{self, Setup},
+    fair_permits::FairPermits,
     guest::Services,
     imports,
     log::LogRate,
@@ -40,6 +41,8 @@ struct Parts {
     code: Arc<CodeCache>,
     row_cache: Arc<RowCacheBudget>,
     slots: Arc<Slots>,
+    /// The part of the slots that jobs may take: half of all, and half of a tenant's share.
+    job_slots: FairPermits,
     scheduler: Scheduler,
     services: Arc<Services>,
 }
@@ -102,6 +105,7 @@ impl Runtime {
             code,
             row_cache,
             slots,
+            job_slots: FairPermits::new(options.instances / 2, options.tenant_share() / 2),
             scheduler: Scheduler::new(options.call_time),
             services: Arc::new(Services { log_rate: Arc::new(LogRate::new()), network }),
             options,
@@ -187,7 +191,15 @@ impl Runtime {
         }
     }
 
-    async fn compiled(&self, binding: &Binding) -> Result<Arc<Compiled>, CallError> {
+    pub(crate) fn job_slots(&self) -> &FairPermits {
+        &self.0.job_slots
+    }
+
+    pub(crate) fn log_rate(&self) -> &LogRate {
+        &self.0.services.log_rate
+    }
+
+    pub(crate) async fn compiled(&self, binding: &Binding) -> Result<Arc<Compiled>, CallError> {
         let digest = binding.digest.as_deref().ok_or(CallError::NoComponent)?;
         self.0.code.load(&self.0.store, &binding.install, digest).await
     }

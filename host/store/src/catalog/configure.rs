@@ -1,6 +1,6 @@
 //! Changing an install's state and configuration.
 
-use cubbyhole_rules::{Error, Grants, Manifest, Quota};
+use cubbyhole_rules::{Error, Grants, Manifest, Quota, limits};
 use uuid::Uuid;
 
 use super::{Install, Release, hosts};
@@ -42,7 +42,7 @@ impl Store {
         }
     }
 
-    /// Changes an install's grants, quotas, rate limit or exposure. Changes that are made at the
+    /// Changes an install's grants, quotas, limits or exposure. Changes that are made at the
     /// same time apply one after another, or rarely fail with [`AdminError::Conflict`].
     pub async fn configure(
         &self,
@@ -94,10 +94,16 @@ impl Store {
 fn check_config(row: &InstallRow, release: &Release) -> Result<(), Error> {
     check_grants(&row.config.grants, release.manifest())?;
     let policy = row.policy(release).for_operator();
-    let (count, most) = (row.config.namespace_quotas.len(), cubbyhole_rules::limits::NAMESPACES);
+    let (count, most) = (row.config.namespace_quotas.len(), limits::NAMESPACES);
     if count > most {
         return Err(Error::Invalid(format!(
             "{most} namespaces at most can have a quota, not {count}"
+        )));
+    }
+    let most = limits::JOB_CONCURRENCY;
+    if let Some(asked) = row.config.job_concurrency.filter(|asked| asked.get() > most) {
+        return Err(Error::Invalid(format!(
+            "1 to {most} jobs of an install can run at once, not {asked}"
         )));
     }
     row.config.namespace_quotas.keys().try_for_each(|name| policy.open(name).map(drop))

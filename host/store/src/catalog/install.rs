@@ -57,6 +57,7 @@ impl InstallRow {
             grants: self.config.grants.clone(),
             quota: self.config.quota,
             namespace_quotas: self.config.namespace_quotas.clone(),
+            job_concurrency: self.config.job_concurrency.map(Into::into),
             filling: self.maintenance.filling.clone(),
         };
         Policy::new(self.place.install.to_string(), release.blueprint.clone(), terms)

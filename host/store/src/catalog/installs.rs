@@ -84,6 +84,7 @@ impl Store {
             };
             check_room(&mut conn, &row, name).await?;
             commit.changes.push(Change::save_install(&row));
+            commit.start_schedules(&row, &row.policy(&release), None, row.created_at);
             if self.commit_generation(&mut attempts, conn, commit, row.place.install).await? {
                 return Ok(row.describe(&release));
             }

@@ -46,6 +46,7 @@ pub struct UpgradeOptions {
 struct Plan {
     read: InstallView,
     grants: Grants,
+    from: Arc<Release>,
     to: Arc<Release>,
     new_indexes: Vec<Index>,
     dropped: Vec<Space>,
@@ -151,7 +152,7 @@ impl Store {
         let (before, after) = (from.blueprint.indexes(), to.blueprint.indexes());
         dropped.extend(before.iter().filter(|index| !after.contains(index)).map(Index::space));
         let new_indexes = after.into_iter().filter(|index| !before.contains(index)).collect();
-        Ok(Plan { read, grants, to, new_indexes, dropped })
+        Ok(Plan { read, grants, from, to, new_indexes, dropped })
     }
 
     /// Commits the new version. It gives nothing if that was refused.
@@ -161,8 +162,14 @@ impl Store {
         conn: Conn,
         plan: Plan,
     ) -> Result<Option<Install>, AdminError> {
-        let Plan { read: InstallView { install: read, tenant, .. }, grants, to, dropped, .. } =
-            plan;
+        let Plan {
+            read: InstallView { install: read, tenant, now },
+            grants,
+            from,
+            to,
+            dropped,
+            ..
+        } = plan;
         let mut row = InstallRow {
             generation: read.generation + 1,
             release: to.id,
@@ -180,6 +187,7 @@ impl Store {
 
         let mut commit = Commit::new(read.place.tenant);
         commit.replace_install_and_usage(&read, &row, cleanup_in);
+        commit.start_schedules(&row, &policy, Some(&from.blueprint), now);
         if row.usage != read.usage {
             // The plan may have found that the dropped rows had all expired.
             commit.checks.tenant_version = TenantVersion::Required(tenant.version);

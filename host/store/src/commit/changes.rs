@@ -3,12 +3,13 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use cubbyhole_rules::{
-    Amount, Quota, Record,
+    Amount, Quota, Record, Timestamp,
     engine::{self, Address, Space, Usage},
 };
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::due_times::{self, Earliest};
 use crate::{
     db::{Conn, DbResult, Statement, Table, params},
     tables::{
@@ -35,6 +36,8 @@ pub(crate) enum Change {
         /// Sets `cleanup_at` by the time at which the lock is held, which may be long after the read.
         cleanup_in: Option<Duration>,
     },
+    /// Sets an install's due time to that of its first row. A commit that has this changes no rows.
+    RaiseDueTime(Uuid),
     DeleteInstall(Uuid),
     SetTenantQuota(Quota),
     MarkTenantRemoved,
@@ -88,6 +91,10 @@ impl Difference {
 #[derive(Default)]
 pub(super) struct Sorted<'a> {
     puts: Vec<(Place, &'a Address, &'a Record)>,
+    /// One for each put.
+    due_times: Vec<Option<Timestamp>>,
+    earliest: Earliest,
+    raises: Vec<(Uuid, Uuid)>,
     deletes: Vec<(Place, &'a Address)>,
     usages: Vec<(Uuid, Uuid, &'a Usage, &'a Usage)>,
     /// These give a row for each that they delete.
@@ -102,7 +109,7 @@ impl<'a> Sorted<'a> {
                 Change::Records(place, rows) => {
                     for engine::Change { address, record } in rows {
                         match record {
-                            Some(record) => self.puts.push((*place, address, record)),
+                            Some(record) => self.put(*place, address, record),
                             None => self.deletes.push((*place, address)),
                         }
                     }
@@ -112,6 +119,7 @@ impl<'a> Sorted<'a> {
                     self.usages.push((tenant, *install, before, after));
                 }
                 Change::SaveInstall { row, cleanup_in } => self.catalog.push(save_install(row, *cleanup_in)?),
+                Change::RaiseDueTime(install) => self.raises.push((tenant, *install)),
                 Change::DeleteInstall(install) => self.catalog.push(Statement::new(
                     "DELETE FROM cubbyhole.installs WHERE tenant_id = $1 AND install_id = $2",
                     params![tenant, *install],
@@ -134,6 +142,16 @@ impl<'a> Sorted<'a> {
         Ok(())
     }
 
+    fn put(&mut self, place: Place, address: &'a Address, record: &'a Record) {
+        let due_at = engine::due_at(address, record);
+        if let Some(due_at) = due_at {
+            let earliest = self.earliest.entry((place.tenant, place.install)).or_insert(due_at);
+            *earliest = due_at.min(*earliest);
+        }
+        self.puts.push((place, address, record));
+        self.due_times.push(due_at);
+    }
+
     /// Whether any of them is to records or to usage, and not to the catalog alone.
     pub(super) fn changes_data(&self) -> bool {
         self.puts.len() + self.deletes.len() + self.usages.len() + self.range_deletes.len() > 0
@@ -148,9 +166,16 @@ impl<'a> Sorted<'a> {
 
     /// The statements for records and usage. Each changes what it is given where `only` holds.
     pub(super) fn row_statements(&self, conn: &Conn, only: &str) -> DbResult<Vec<Statement<'a>>> {
-        let mut statements = Vec::new();
+        // These may become one statement, which can change an install's row only once.
+        let (mut statements, mut earliest) = (Vec::new(), self.earliest.clone());
         if !self.usages.is_empty() {
-            statements.push(self.update_usages(conn, only)?);
+            statements.push(self.update_usages(conn, &mut earliest, only)?);
+        }
+        if !earliest.is_empty() {
+            statements.push(due_times::lower(conn, &earliest, only));
+        }
+        if !self.raises.is_empty() {
+            statements.push(due_times::raise(conn, &self.raises, only));
         }
         if !self.deletes.is_empty() {
             let table = records::addresses(self.deletes.iter().copied());
@@ -181,30 +206,50 @@ impl<'a> Sorted<'a> {
             ),
             ("value", each().map(|record| &record.value[..]).collect()),
         ]);
+        // Only the rows of jobs have the column, so other writes are spared it.
+        let (mut due_at, mut set_due_at) = ("", "");
+        if !self.earliest.is_empty() {
+            table.push(("due_at", self.due_times.iter().copied().collect()));
+            (due_at, set_due_at) = (", due_at", ", due_at = excluded.due_at");
+        }
         let sql = format!(
-            "INSERT INTO cubbyhole.records ({COLUMNS}) SELECT {COLUMNS} FROM GIVEN WHERE {only}
+            "INSERT INTO cubbyhole.records ({COLUMNS}{due_at}) SELECT {COLUMNS}{due_at} FROM GIVEN WHERE {only}
              ON CONFLICT (tenant_id, install_id, epoch, space, key)
              DO UPDATE SET revision = excluded.revision, etag = excluded.etag,
                  created_at = excluded.created_at, updated_at = excluded.updated_at,
-                 expires_at = excluded.expires_at, metadata = excluded.metadata, value = excluded.value"
+                 expires_at = excluded.expires_at, metadata = excluded.metadata, value = excluded.value{set_due_at}"
         );
         Statement::over(sql, table)
     }
 
-    fn update_usages(&self, conn: &Conn, only: &str) -> DbResult<Statement<'a>> {
+    /// It also lowers the due times of these installs, and takes those out of `earliest`.
+    fn update_usages(
+        &self,
+        conn: &Conn,
+        earliest: &mut Earliest,
+        only: &str,
+    ) -> DbResult<Statement<'a>> {
         // Under a lock that was held since the read, the usage is still `before`.
         let is_as_read = conn.dialect().is_embedded();
         let json = self.usages.iter().map(|(_, _, before, after)| match is_as_read {
             true => serde_json::to_string(after),
             false => serde_json::to_string(&differences(before, after)),
         });
-        let table: Table<'a> = vec![
+        let mut table: Table<'a> = vec![
             ("tenant_id", self.usages.iter().map(|(tenant, ..)| *tenant).collect()),
             ("install_id", self.usages.iter().map(|(_, install, ..)| *install).collect()),
             ("usage", json.collect::<Result<_, _>>()?),
         ];
-        let set = if is_as_read { "usage = given.usage" } else { ADD_USAGE };
-        Ok(Statement::over(conn.dialect().update_matches(GIVEN_INSTALL, set, only), table))
+        let mut set = if is_as_read { "usage = given.usage" } else { ADD_USAGE }.to_owned();
+        if !earliest.is_empty() {
+            let due = self
+                .usages
+                .iter()
+                .map(|(tenant, install, ..)| earliest.remove(&(*tenant, *install)));
+            table.push(("due_at", due.collect()));
+            set = format!("{set}, {}", due_times::LOWER);
+        }
+        Ok(Statement::over(conn.dialect().update_matches(GIVEN_INSTALL, &set, only), table))
     }
 }
 
@@ -238,12 +283,13 @@ fn delete_range(KeyRange { place, space, start, end }: &KeyRange) -> Statement<'
 
 fn save_install(row: &InstallRow, cleanup_in: Option<Duration>) -> DbResult<Statement<'_>> {
     let sql = "INSERT INTO cubbyhole.installs (tenant_id, install_id, epoch, generation, usage,
-                   tenant_name, name, extension_id, origin, state, config, upkeep, cleanup_at, created_at)
-               VALUES ($1, $2, $3, $4, '{}', $5, $6, $7, $8, $9, $10, $11, coalesce(CLOCK_MS + $14, $12), $13)
+                   tenant_name, name, extension_id, origin, state, config, upkeep, cleanup_at, created_at, due_at)
+               VALUES ($1, $2, $3, $4, '{}', $5, $6, $7, $8, $9, $10, $11, coalesce(CLOCK_MS + $14, $12), $13, $15)
                ON CONFLICT (tenant_id, install_id) DO UPDATE SET
                    generation = excluded.generation, epoch = excluded.epoch, name = excluded.name,
                    extension_id = excluded.extension_id, state = excluded.state,
-                   config = excluded.config, upkeep = excluded.upkeep, cleanup_at = excluded.cleanup_at";
+                   config = excluded.config, upkeep = excluded.upkeep, cleanup_at = excluded.cleanup_at,
+                   due_at = excluded.due_at";
     let values = params![
         row.place.tenant,
         row.place.install,
@@ -259,6 +305,7 @@ fn save_install(row: &InstallRow, cleanup_in: Option<Duration>) -> DbResult<Stat
         row.cleanup_at,
         row.created_at,
         cleanup_in.map(|wait| wait.as_millis() as u64),
+        due_times::after_saving(row),
     ];
     Ok(Statement::new(sql, values))
 }

@@ -13,13 +13,17 @@
 mod attempts;
 mod changes;
 mod checks;
+mod due_times;
 mod reservation;
 mod send;
 mod trial;
 
 use std::time::Duration;
 
-use cubbyhole_rules::engine::Usage;
+use cubbyhole_rules::{
+    Timestamp,
+    engine::{Blueprint, Policy, Usage},
+};
 use uuid::Uuid;
 
 pub(crate) use attempts::Attempts;
@@ -27,7 +31,7 @@ pub(crate) use changes::{Change, KeyRange, create_tenant};
 pub(crate) use checks::{Checks, InstallCheck, RangeCheck, RowCheck, TenantVersion, UsageCheck};
 pub(crate) use trial::trial_write;
 
-use crate::tables::InstallRow;
+use crate::tables::{InstallRow, records};
 
 /// Changes to one tenant's data, and what must still be so for them to be right.
 #[derive(Debug)]
@@ -71,6 +75,20 @@ impl Commit {
         self.checks.installs.push(InstallCheck { usage, ..InstallCheck::row(before) });
         self.changes.push(Change::SaveInstall { row: Box::new(after.clone()), cleanup_in });
         self.change_usage(before.place.install, before.usage.clone(), after.usage.clone());
+    }
+
+    /// Gives an install the schedules of its version, in place of those of the version `before`.
+    pub(crate) fn start_schedules(
+        &mut self,
+        install: &InstallRow,
+        policy: &Policy,
+        before: Option<&Blueprint>,
+        now: Timestamp,
+    ) {
+        let rows = policy.schedule_changes(before, now, &mut records::new_etag);
+        if !rows.is_empty() {
+            self.changes.push(Change::Records(install.place, rows));
+        }
     }
 
     /// Adds the difference to what the install and its tenant use.

@@ -53,6 +53,12 @@ impl Binding {
     pub fn require(&self, capability: Capability) -> Result<(), Error> {
         self.policy.require(capability)
     }
+
+    /// How many of its jobs may run at once.
+    #[doc(hidden)]
+    pub fn job_concurrency(&self) -> usize {
+        self.policy.job_concurrency()
+    }
 }
 
 impl fmt::Debug for Binding {

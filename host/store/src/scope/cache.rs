@@ -10,7 +10,7 @@ use cubbyhole_rules::{Denial, Error, names};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-use super::{Binding, Scope};
+use super::{Binding, Role, Scope};
 use crate::{
     InstallState, Store,
     db::{Conn, DbResult, Param},
@@ -61,11 +61,15 @@ pub(super) struct Status {
 
 impl Status {
     pub(super) fn usable(self) -> Result<Arc<Binding>, Error> {
-        match self.binding.install.state {
-            _ if self.is_removed => Err(Error::Unauthorized(Denial::Removed)),
-            InstallState::Active => Ok(self.binding),
+        let binding = self.existing()?;
+        match binding.install.state {
+            InstallState::Active => Ok(binding),
             InstallState::Archived => Err(Error::Unauthorized(Denial::Archived)),
         }
+    }
+
+    pub(super) fn existing(self) -> Result<Arc<Binding>, Error> {
+        if self.is_removed { Err(Error::Unauthorized(Denial::Removed)) } else { Ok(self.binding) }
     }
 }
 
@@ -159,7 +163,7 @@ impl Store {
         Ok((!is_removed).then(|| Scope {
             store: self.clone(),
             cached,
-            is_operator: false,
+            role: Role::Install,
             run: None,
         }))
     }

@@ -3,6 +3,8 @@
 mod atomic;
 mod binding;
 mod cache;
+mod claims;
+mod jobs;
 mod ports;
 mod schemas;
 mod storage;
@@ -23,6 +25,7 @@ use uuid::Uuid;
 pub use atomic::{AtomicError, Ending, Settled};
 pub use binding::Binding;
 pub(crate) use cache::InstallCache;
+pub use claims::{Claim, Claimed, DueJobs};
 pub(crate) use schemas::SchemaChecks;
 
 use crate::{
@@ -46,9 +49,19 @@ const SLOW: Duration = Duration::from_millis(100);
 pub struct Scope {
     store: Store,
     cached: Arc<CachedInstall>,
-    is_operator: bool,
+    role: Role,
     /// Set in an atomic call, whose operations all go to its transaction.
     run: Option<Arc<Run>>,
+}
+
+/// Who acts through a scope.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    /// The extension, or a client with a token.
+    Install,
+    Operator,
+    /// A runner that ends an attempt at a job, which it must be able to do after an archive too.
+    Runner,
 }
 
 /// An operation that the install's state and the rate limits have let in.
@@ -73,7 +86,7 @@ impl Scope {
 
     /// The same install for its operator, who needs no capability and has no rate limit.
     pub fn as_operator(&self) -> Self {
-        Self { is_operator: true, ..self.clone() }
+        Self { role: Role::Operator, ..self.clone() }
     }
 
     /// The install as it was last read, however long ago.
@@ -84,11 +97,12 @@ impl Scope {
     /// The install as of a second ago at most. It is [`Error::Unauthorized`] if the install is
     /// archived or removed.
     pub async fn current(&self) -> Result<Arc<Binding>, Error> {
-        self.store.current(&self.cached).await?.usable()
+        let status = self.store.current(&self.cached).await?;
+        if self.role == Role::Runner { status.existing() } else { status.usable() }
     }
 
     fn policy<'a>(&self, binding: &'a Binding) -> &'a Arc<Policy> {
-        if self.is_operator { &binding.operator_policy } else { &binding.policy }
+        if self.role == Role::Operator { &binding.operator_policy } else { &binding.policy }
     }
 
     pub(crate) async fn current_policy(&self) -> Result<Arc<Policy>, Error> {
@@ -130,7 +144,7 @@ impl Scope {
 
     fn rate_limits<'a>(&'a self, binding: &'a Binding) -> impl Iterator<Item = &'a RateLimit> {
         let limits = binding.rate_limit.as_deref().into_iter().chain(&self.store.0.runner_limit);
-        limits.filter(|_| !self.is_operator)
+        limits.filter(|_| self.role == Role::Install)
     }
 
     /// Reads the rows that `plan` names, from one snapshot.
@@ -259,7 +273,15 @@ impl Scope {
         &self,
         plan: impl Fn(&Policy) -> Result<Write, StepError>,
     ) -> Outcome {
-        let outcomes = self.commit(self.admit().await?, |policy| Ok(vec![plan(policy)?])).await;
+        self.write_admitted(self.admit().await?, plan).await
+    }
+
+    async fn write_admitted(
+        &self,
+        admitted: Admitted,
+        mut plan: impl FnMut(&Policy) -> Result<Write, StepError>,
+    ) -> Outcome {
+        let outcomes = self.commit(admitted, |policy| Ok(vec![plan(policy)?])).await;
         outcomes?.pop().unwrap_or_else(|| Err(internal("a write has no outcome").into()))
     }
 

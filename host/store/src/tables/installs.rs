@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, num::NonZeroU32};
 
 use cubbyhole_rules::{
-    Grants, Quota, Timestamp,
+    Capability, Grants, Quota, Timestamp,
     engine::{Index, Space, Usage},
     text,
 };
@@ -95,6 +95,9 @@ pub struct InstallConfig {
     /// Whether its outbound requests may reach private addresses.
     #[cfg_attr(feature = "openapi", schema(required))]
     pub allow_private_network: bool,
+    /// How many of its jobs may run at once, on all runners together: 1 to 1,000, and 8 if none.
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<u32>, required))]
+    pub job_concurrency: Option<NonZeroU32>,
 }
 
 /// Work on an install that takes more than one commit. It is stored as JSON, in `upkeep`.
@@ -173,6 +176,13 @@ impl InstallRow {
 
     pub(crate) fn is_removed(&self) -> bool {
         self.name.is_none()
+    }
+
+    /// Whether its jobs may run. An archive pauses them, and so does a denied capability.
+    pub(crate) fn runs_jobs(&self) -> bool {
+        !self.is_removed()
+            && self.state == InstallState::Active
+            && self.config.grants.contains(&Capability::Jobs)
     }
 
     /// The row without its import or upgrade, whose staged rows are then due for clean-up.

@@ -1,6 +1,7 @@
 //! The three tables that hold tenants' data: the shape of their rows, and how they are read.
 //! Only [`crate::commit`] writes them.
 
+pub(crate) mod due_times;
 pub(crate) mod expired;
 mod installs;
 pub(crate) mod records;

@@ -1,4 +1,4 @@
-//! TenantSemaphore an export's lines into rows that have met their schemas. That can take long, so it runs
+//! Decodes an export's lines into rows that have met their schemas. That can take long, so it runs
 //! on the tenant's own thread, and never under its lock.
 
 use std::{
@@ -33,6 +33,7 @@ pub(super) struct Decoder {
     /// Set if the file has the install's secrets.
     cipher: Option<Cipher>,
     lines: u64,
+    pub(super) keeps_jobs: bool,
     pub(super) waiting: VecDeque<NumberedLine>,
     /// The database's clock, as it was last read.
     pub(super) now: Timestamp,
@@ -55,7 +56,18 @@ impl Decoder {
         now: Timestamp,
     ) -> Self {
         let (waiting, counts) = Default::default();
-        Self { store, place, policy, cipher, lines: 0, waiting, now, counts, is_closed: false }
+        Self {
+            store,
+            place,
+            policy,
+            cipher,
+            lines: 0,
+            keeps_jobs: false,
+            waiting,
+            now,
+            counts,
+            is_closed: false,
+        }
     }
 
     /// Decodes the first of the waiting lines, or all if there is time.
@@ -83,7 +95,7 @@ impl Decoder {
         Ok(rows)
     }
 
-    /// The row that a line stands for, unless it has expired or is the closing count.
+    /// The row that a line stands for, unless it is left out or is the closing count.
     fn read_line(&mut self, text: &str) -> Result<Option<(Restored, Stamp)>, Error> {
         if self.is_closed {
             return Err(Error::invalid("there is more after the closing count"));
@@ -118,6 +130,14 @@ impl Decoder {
             Entry::Setting(name) => {
                 self.counts.settings += 1;
                 self.policy.restore_setting(name, &line.value()?)?
+            }
+            Entry::Job(_) if !self.keeps_jobs => {
+                self.counts.dropped_jobs += 1;
+                return Ok(None);
+            }
+            Entry::Job(job) => {
+                self.counts.jobs += 1;
+                self.policy.restore_job(job, &line.value()?)?
             }
             Entry::Secret(name) => {
                 self.counts.secrets += 1;

@@ -1,25 +1,28 @@
 use std::{collections::VecDeque, fmt, time::Duration};
 
 use cubbyhole_rules::{
-    Error,
-    engine::{Scan, SpaceKind},
+    Error, JobState, Record,
+    engine::{Address, Scan, Space, SpaceKind},
 };
 use secrecy::SecretString;
 use serde::Serialize;
 use uuid::Uuid;
 
 use super::{
-    format::{FORMAT, Header, Line, VERSION},
+    format::{self, FORMAT, Header, Line},
     idle_snapshot::IdleSnapshot,
     passphrase::Derivation,
 };
 use crate::{
     AdminError, Store,
-    db::Conn,
+    db::{Conn, DbResult},
     error::internal,
     offload::INLINE_JSON_BYTES,
     secrets::{Cipher, Keys, Owner},
-    tables::{InstallRow, InstallView, Place, expired, records},
+    tables::{
+        InstallRow, InstallView, Place, expired,
+        records::{self, Wanted},
+    },
 };
 
 const ROWS_AT_ONCE: usize = 128;
@@ -69,12 +72,14 @@ impl Store {
         let live = expired::live_usage(&mut conn, row.place, now).await?;
         let spaces = live.spaces().filter(|space| match space.kind() {
             SpaceKind::Secrets => cipher.is_some(),
-            kind => kind != SpaceKind::Answers,
+            SpaceKind::Answers | SpaceKind::Jobs(JobState::Failed) => false,
+            _ => true,
         });
         let scans: VecDeque<Scan> =
             spaces.map(|space| Scan::all(space.clone(), ROWS_AT_ONCE)).collect();
         let cipher =
             cipher.filter(|_| scans.iter().any(|scan| scan.space.kind() == SpaceKind::Secrets));
+        let has_jobs = scans.iter().any(|scan| matches!(scan.space.kind(), SpaceKind::Jobs(_)));
         let mut export = Export {
             snapshot: Some(IdleSnapshot::new(conn, PATIENCE)),
             place: row.place,
@@ -88,7 +93,7 @@ impl Store {
         };
         export.push(&Header {
             format: FORMAT.into(),
-            version: VERSION,
+            version: format::version(has_jobs),
             extension: Some(release.manifest().full_name()),
             extension_version: Some(release.manifest().version.clone()),
             exported_at: Some(now),
@@ -108,10 +113,13 @@ impl Export {
             Error::Invalid(format!("the export was not read for {minutes} minutes, so it ended"))
         })?;
         while let Some(mut scan) = self.scans.pop_front() {
-            let rows = records::scan(&mut conn, self.place, &scan, None).await?;
+            let mut rows = records::scan(&mut conn, self.place, &scan, None).await?;
             let Some((last, _)) = rows.last() else { continue };
             scan.resume_after(last);
-            let mut yielded_at = 0;
+            let (scanned, done_before, mut yielded_at) = (rows.len() as u64, self.done, 0);
+            if scan.space == Space::running_jobs() {
+                rows = without_replaced(&mut conn, self.place, rows).await?;
+            }
             for (key, mut record) in rows {
                 // Large values make a chunk of megabytes, and other tasks share this thread.
                 if self.pending.len() - yielded_at > INLINE_JSON_BYTES {
@@ -129,11 +137,12 @@ impl Export {
                     record.value =
                         cipher.seal(key.as_bytes(), &keys.open(&owner, &record.value)?)?;
                 }
-                if let Some(line) = Line::of(scan.space.kind(), key, &record) {
+                if let Some(line) = Line::of(&scan.space, key, &record) {
                     self.push(&line)?;
                     self.done += 1;
                 }
             }
+            self.total = self.total.saturating_sub(scanned - (self.done - done_before));
             self.scans.push_front(scan);
             self.snapshot = Some(IdleSnapshot::new(conn, PATIENCE));
             return Ok(Some(std::mem::take(&mut self.pending)));
@@ -158,6 +167,23 @@ impl Export {
         self.pending.push(b'\n');
         Ok(())
     }
+}
+
+/// A running job is exported as a waiting one, unless a waiting one has its key and so replaces it.
+async fn without_replaced(
+    conn: &mut Conn,
+    place: Place,
+    running: Vec<(String, Record)>,
+) -> DbResult<Vec<(String, Record)>> {
+    let slots: Vec<Address> =
+        running.iter().map(|(key, _)| Space::waiting_jobs().at(key)).collect();
+    let waiting = records::get(conn, &Wanted::whole(place, &slots).collect::<Vec<_>>()).await?;
+    Ok(running
+        .into_iter()
+        .zip(waiting)
+        .filter(|(_, it)| it.is_none())
+        .map(|(row, _)| row)
+        .collect())
 }
 
 impl fmt::Debug for Export {

@@ -3,7 +3,7 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use cubbyhole_rules::{
     Error, Record, Stamp, Timestamp, Version,
-    engine::{self, SpaceKind},
+    engine::{self, JobRow, Space, SpaceKind},
     json, names, syntax, text,
 };
 use secrecy::SecretString;
@@ -14,7 +14,9 @@ use super::passphrase::Derivation;
 use crate::{secrets::Cipher, tables::records};
 
 pub(super) const FORMAT: &str = "cubbyhole-export";
-pub(super) const VERSION: u64 = 1;
+const FIRST_VERSION: u64 = 1;
+/// Only an export that has jobs is of this version, so that release 0.1.0 still reads the others.
+const VERSION_WITH_JOBS: u64 = 2;
 /// Any JSON reader keeps a revision up to this exact.
 const HIGHEST_REVISION: u64 = 1 << 53;
 /// Writes go on raising a revision past that. An import as is takes this, which cannot overflow.
@@ -34,7 +36,7 @@ pub(super) struct Header {
     pub(super) secrets: Option<Derivation>,
 }
 
-/// Every later line: a record, an object, a setting, a secret, or at the end the count of those.
+/// Every later line: a record, an object, a setting, a secret, a job, or at the end the count of those.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub(super) struct Line {
@@ -46,6 +48,9 @@ pub(super) struct Line {
     setting: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
+    /// All of a waiting job but its input, which is the `value`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    job: Option<Box<RawValue>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "null_is_a_value")]
@@ -80,6 +85,11 @@ pub(super) enum Entry<'a> {
     Object { object_type: &'a str, id: &'a str },
     Setting(&'a str),
     Secret(&'a str),
+    Job(&'a str),
+}
+
+pub(super) fn version(has_jobs: bool) -> u64 {
+    if has_jobs { VERSION_WITH_JOBS } else { FIRST_VERSION }
 }
 
 pub(super) fn parse<T: serde::de::DeserializeOwned>(line: &str) -> Result<T, Error> {
@@ -122,10 +132,11 @@ pub(super) async fn read_header(
         version: Option<u64>,
     }
     match parse(line)? {
-        Kind { format: Some(format), version: Some(VERSION) } if format == FORMAT => {}
+        Kind { format: Some(format), version: Some(FIRST_VERSION..=VERSION_WITH_JOBS) }
+            if format == FORMAT => {}
         Kind { format: Some(format), version: Some(version) } if format == FORMAT => {
             return Err(Error::Invalid(format!(
-                "the export has format version {version}, and this release reads {VERSION}; upgrade Cubbyhole"
+                "the export has format version {version}, and this release reads up to {VERSION_WITH_JOBS}; upgrade Cubbyhole"
             )));
         }
         _ => return Err(Error::invalid("this is not the first line of a Cubbyhole export")),
@@ -145,7 +156,7 @@ impl Line {
     }
 
     /// A row's line. The host's own bookkeeping has none.
-    pub(super) fn of(space: SpaceKind<'_>, key: String, record: &Record) -> Option<Self> {
+    pub(super) fn of(space: &Space, key: String, record: &Record) -> Option<Self> {
         let (value, value_base64) = spell(&record.value);
         let (metadata, metadata_base64) =
             record.metadata.as_ref().map_or((None, None), |m| spell(m.as_bytes()));
@@ -160,32 +171,42 @@ impl Line {
             ttl_expires_at: record.stamp.expires_at,
             ..Self::default()
         };
-        Some(match space {
+        Some(match space.kind() {
             SpaceKind::Namespace(name) => {
                 Self { namespace: Some(name.into()), key: Some(key), ..line }
             }
             SpaceKind::Objects(name) => Self { object: Some(name.into()), key: Some(key), ..line },
             SpaceKind::Settings => Self { setting: Some(key), ..line },
             SpaceKind::Secrets => Self { secret: Some(key), ..line },
-            SpaceKind::Index | SpaceKind::SeedNotes | SpaceKind::Answers => return None,
+            SpaceKind::Jobs(_) => {
+                let job = JobRow::read(space.at(key), record.clone())?.exported()?;
+                let job = Some(RawValue::from_string(job).ok()?);
+                Self { job, metadata: None, metadata_base64: None, ..line }
+            }
+            SpaceKind::Index | SpaceKind::SeedNotes | SpaceKind::Answers | SpaceKind::Schedules => {
+                return None;
+            }
         })
     }
 
     pub(super) fn entry(&self) -> Result<Entry<'_>, Error> {
-        let Self { namespace, object, setting, secret, key, .. } = self;
-        let entry = match (namespace.as_deref(), object, setting, secret, key) {
-            (namespace, None, None, None, Some(key)) => {
+        let Self { namespace, object, setting, secret, job, key, .. } = self;
+        let entry = match (namespace.as_deref(), object, setting, secret, job, key) {
+            (namespace, None, None, None, None, Some(key)) => {
                 return Ok(Entry::Record {
                     namespace: namespace.unwrap_or(names::DEFAULT_NAMESPACE),
                     key,
                 });
             }
-            (None, Some(object_type), None, None, Some(id)) => Entry::Object { object_type, id },
-            (None, None, Some(name), None, None) => Entry::Setting(name),
-            (None, None, None, Some(name), None) => Entry::Secret(name),
+            (None, Some(object_type), None, None, None, Some(id)) => {
+                Entry::Object { object_type, id }
+            }
+            (None, None, Some(name), None, None, None) => Entry::Setting(name),
+            (None, None, None, Some(name), None, None) => Entry::Secret(name),
+            (None, None, None, None, Some(job), None) => Entry::Job(job.get()),
             _ => {
                 return Err(Error::invalid(
-                    "a line has a `key` with a `namespace` or an `object`, or else a `setting` or a `secret`",
+                    "a line has a `key` with a `namespace` or an `object`, or else a `setting`, a `secret` or a `job`",
                 ));
             }
         };

@@ -41,6 +41,8 @@ pub struct ImportOptions {
     /// Also load, and count, the rows that the install's manifest or quotas no longer allow.
     /// With this, an install takes back any export of its own.
     pub as_is: bool,
+    /// Also load the waiting jobs. Without this they are dropped, so that a copy sends nothing.
+    pub jobs: bool,
 }
 
 struct Import<'a> {
@@ -48,6 +50,7 @@ struct Import<'a> {
     staging: &'a Staging,
     replace: bool,
     as_is: bool,
+    keeps_jobs: bool,
     /// Whether the file has the install's secrets.
     has_secrets: bool,
     usage: Usage,
@@ -88,6 +91,7 @@ impl Store {
             staging: &staging,
             replace: options.replace,
             as_is: options.as_is,
+            keeps_jobs: options.jobs,
             has_secrets: cipher.is_some(),
             usage: Usage::default(),
             misfits: Misfits::default(),
@@ -108,7 +112,7 @@ impl Import<'_> {
             self.read(&mut self.store.db().conn().await?).await?;
         let mut decoder =
             Decoder::new(self.store.clone(), view.install.place, policy, cipher, view.now);
-        decoder.waiting = first_batch.into();
+        (decoder.waiting, decoder.keeps_jobs) = (first_batch.into(), self.keeps_jobs);
         loop {
             if decoder.waiting.is_empty() {
                 decoder.waiting = lines.batch().await?.into();
@@ -250,6 +254,7 @@ impl Import<'_> {
             };
             // The clean-up waits for this, so the import returns once every runner reads the new rows.
             commit.replace_install_and_usage(read, &published, Some(STALE_READS_END));
+            commit.start_schedules(&published, &policy, None, view.now);
             if self.store.commit_generation(&mut attempts, conn, commit, place.install).await? {
                 self.store.clean_up_or_leave(place).await;
                 return Ok(misfits);

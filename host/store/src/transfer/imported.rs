@@ -17,6 +17,11 @@ pub struct Imported {
     pub settings: u64,
     /// Secrets.
     pub secrets: u64,
+    /// Waiting jobs.
+    pub jobs: u64,
+    /// Jobs that were left out, because the import was not asked for them.
+    #[serde(rename = "droppedJobs")]
+    pub dropped_jobs: u64,
     /// Records that were left out, because they have expired since the export.
     pub expired: u64,
     /// How many of the rows that came in no longer fit.

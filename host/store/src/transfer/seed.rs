@@ -177,6 +177,7 @@ fn write(line: &Line, put: &Put, policy: &Policy, guard: Guard) -> Result<Write,
         Entry::Secret(_) => {
             Err(Error::invalid("a seed holds no secrets; set them with `secrets set`"))
         }
+        Entry::Job(_) => Err(Error::invalid("a seed holds no jobs; add them with `jobs add`")),
     }
 }
 

@@ -79,6 +79,7 @@ pub(super) async fn attempt(
         let was_contended = stored.contended.contains(&batch.tenant());
         writer.gather_after(&batch.permit, batch.pending.len(), was_contended, started.elapsed());
         batch.follow(Some((&commits[own], &snapshot)), &replies);
+        writer.announce_jobs(&commits[own]);
         group.extend(batch.answer(replies, false));
     }
     writer.cache.trim();

@@ -5,8 +5,8 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use cubbyhole_rules::{
-    Record, Timestamp,
-    engine::{self, Address},
+    JobState, Record, Timestamp,
+    engine::{self, Address, SpaceKind},
 };
 use uuid::Uuid;
 
@@ -255,7 +255,15 @@ fn apply(tenant: &mut TenantState, commit: &Commit, snapshot: &Snapshot) {
                     continue;
                 };
                 for engine::Change { address, record } in changes {
-                    install.rows.update(address, record.as_ref(), era);
+                    match (address.space.kind(), record) {
+                        // An atomic job reads its own row to complete it, and then nobody does.
+                        (SpaceKind::Jobs(JobState::Running), Some(job)) => {
+                            install.rows.remove(address);
+                            install.rows.insert(address, Some(Arc::new(job.clone())), era);
+                        }
+                        (SpaceKind::Jobs(_), None) => install.rows.remove(address),
+                        _ => install.rows.update(address, record.as_ref(), era),
+                    }
                 }
             }
             Change::Usage { install, before, after } => {

@@ -17,7 +17,11 @@ mod snapshot;
 
 use std::{sync::Arc, time::Instant};
 
-use cubbyhole_rules::{Error, engine::Write};
+use cubbyhole_rules::{
+    Error, JobState,
+    engine::{self, SpaceKind, Write},
+};
+use tokio::sync::broadcast;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
@@ -25,7 +29,8 @@ pub(crate) use batch::STARVING_CONFLICTS;
 pub(crate) use pending::{Author, Conflict, Failure, Hold, Outcome, Receipt};
 
 use crate::{
-    Observer,
+    DueInstall, Observer,
+    commit::{Change, Commit},
     db::{COMMIT_LANES, Db},
     queue::{self, FairQueue, Shape, StartLane},
     row_cache::{PreparedCall, RowCache, TenantCache},
@@ -33,6 +38,8 @@ use crate::{
 };
 use batch::Batch;
 use pending::{PendingWrite, QueuedCall, Work};
+
+const NEW_JOB_NOTICES: usize = 1024;
 
 pub(crate) struct Writer {
     db: Db,
@@ -42,6 +49,8 @@ pub(crate) struct Writer {
     /// Busy tenants to which another runner has committed within the last second.
     shared_tenants: TtlCache<Uuid, ()>,
     observer: Option<Arc<dyn Observer>>,
+    /// Tells dispatchers of jobs that are due as soon as they are stored.
+    pub(crate) new_jobs: broadcast::Sender<DueInstall>,
 }
 
 /// A tenant's next writes wait until this is dropped, so a runner never races itself.
@@ -71,6 +80,7 @@ impl Writer {
             cache,
             shared_tenants: TtlCache::default(),
             observer,
+            new_jobs: broadcast::Sender::new(NEW_JOB_NOTICES),
         })
     }
 
@@ -142,6 +152,23 @@ impl Writer {
             };
             group::commit(&self, group.into_iter().map(batch).collect()).await;
             queue::let_callers_return(callers).await;
+        }
+    }
+
+    fn announce_jobs(&self, commit: &Commit) {
+        let is_due = |engine::Change { address, record }: &engine::Change| {
+            address.space.kind() == SpaceKind::Jobs(JobState::Waiting)
+                && record
+                    .as_ref()
+                    .is_some_and(|it| engine::due_at(address, it) <= Some(it.stamp.updated_at))
+        };
+        for change in &commit.changes {
+            if let Change::Records(place, rows) = change
+                && rows.iter().any(is_due)
+            {
+                let _ =
+                    self.new_jobs.send(DueInstall { tenant: place.tenant, install: place.install });
+            }
         }
     }
 

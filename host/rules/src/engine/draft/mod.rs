@@ -123,10 +123,28 @@ impl Draft {
         tenant: &mut Allowance,
         new_etag: &mut impl FnMut() -> Etag,
     ) -> Verdict {
-        match self.attempt(write, new_etag)? {
-            Ok((attempt, results)) => self.accept(attempt, policy, tenant).map(|()| Ok(results)),
-            Err(conflict) => Ok(Err(conflict)),
+        let (attempt, results) = match self.attempt(write, new_etag)? {
+            Ok(attempted) => attempted,
+            Err(conflict) => return Ok(Err(conflict)),
+        };
+        match write.is_exempt {
+            true => self.accept_past_quotas(attempt, policy, tenant)?,
+            false => self.accept(attempt, policy, tenant)?,
         }
+        Ok(Ok(results))
+    }
+
+    /// Only a limit on the number of some rows can refuse it, which no expired row takes up.
+    fn accept_past_quotas(
+        &mut self,
+        attempt: Attempt,
+        policy: &Policy,
+        tenant: &mut Allowance,
+    ) -> Result<(), StepError> {
+        let mut unlimited = Allowance { limit: Amount::UNLIMITED, ..*tenant };
+        self.accept(attempt, &policy.without_quotas(), &mut unlimited).map_err(|it| it.error)?;
+        tenant.used = unlimited.used;
+        Ok(())
     }
 
     fn attempt(
@@ -181,10 +199,8 @@ impl Draft {
     ) -> Result<Option<(Misfit, Error)>, Error> {
         row.check(&mut Meter::full())?;
         if let Err(refusal) = self.apply(&row.write, policy, tenant, new_etag) {
-            let mut unlimited = Allowance { limit: Amount::UNLIMITED, ..*tenant };
-            let forced = self.apply(&row.write, &policy.without_quotas(), &mut unlimited, new_etag);
-            forced.map(drop).map_err(|refusal| refusal.error)?;
-            tenant.used = unlimited.used;
+            row.write.is_exempt = true;
+            self.apply(&row.write, policy, tenant, new_etag).map(drop).map_err(|it| it.error)?;
             row.note(Misfit::Quota, refusal.error.into());
         }
         Ok(row.misfit)
@@ -228,6 +244,9 @@ impl Draft {
         let old = slot.and_then(|slot| slot.record.as_ref());
         if let Err(conflict) = op.guard.check(old.map(|old| &old.stamp)) {
             return Ok(Err(conflict));
+        }
+        if let Some(due_at) = op.due_at {
+            Op::check_ahead(due_at.0.saturating_sub(self.now.0).try_into().unwrap_or(0))?;
         }
         let mut stamp = |expiry| self.next_stamp(old.map(|old| &old.stamp), expiry, new_etag());
         let (new, result) = match (&op.action, old) {
@@ -330,7 +349,9 @@ fn check_quota<'a>(
                 QuotaUnit::Keys => Amount { keys: over, bytes: 0 },
                 QuotaUnit::Bytes => Amount { keys: 0, bytes: over },
             };
-            let error = Error::QuotaExceeded(Overdraft { level, unit, used, limit }).at_step(*step);
+            let is_of_jobs = level == QuotaLevel::Namespace && *space == Space::waiting_jobs();
+            let overdraft = Overdraft { level, unit, used, limit, is_of_jobs };
+            let error = Error::QuotaExceeded(overdraft).at_step(*step);
             let shortfall = Some(Shortfall { level, space: space.clone(), missing });
             return Err(Refusal { error, shortfall });
         }

@@ -1,17 +1,23 @@
 //! What one install may do. Each port's file turns its arguments into reads and writes.
 
+mod attempts;
+mod jobs;
 mod objects;
 mod restore;
+mod schedules;
 mod secrets;
 mod settings;
 mod storage;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+pub use attempts::{Claiming, Setback, Settlement};
 pub use restore::{Misfit, Restored};
 
 use super::{Blueprint, Index, Listing, Scan, Space, SpaceKind, Usage, listing::Shape};
-use crate::{Allowance, Amount, Capability, Denial, Error, Grants, Quota, UsageReport, limits};
+use crate::{
+    Allowance, Amount, Capability, Denial, Error, Grants, JobState, Quota, UsageReport, limits,
+};
 
 /// What the operator gave an install.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -19,6 +25,8 @@ pub struct Terms {
     pub grants: Grants,
     pub quota: Quota,
     pub namespace_quotas: BTreeMap<String, Quota>,
+    /// How many of its jobs may run at once, if not the default.
+    pub job_concurrency: Option<u32>,
     /// Indexes that an upgrade is filling: writes keep them, and queries cannot see them yet.
     pub filling: Vec<Index>,
 }
@@ -30,7 +38,7 @@ pub struct Policy {
     blueprint: Arc<Blueprint>,
     terms: Terms,
     is_operator: bool,
-    /// False for an import that loads rows past them.
+    /// False for a write that is let past them.
     has_quotas: bool,
 }
 
@@ -78,11 +86,18 @@ impl Policy {
             }
             SpaceKind::Settings => keys(limits::SETTINGS),
             SpaceKind::Secrets => keys(limits::SECRETS),
+            SpaceKind::Jobs(JobState::Waiting) if self.has_quotas => keys(limits::JOBS),
+            SpaceKind::Jobs(JobState::Running) => keys(self.job_concurrency()),
             _ => Amount::UNLIMITED,
         }
     }
 
-    /// Whether the manifest still has a place for what a space holds. Settings and secrets
+    /// How many of its jobs may run at once.
+    pub fn job_concurrency(&self) -> usize {
+        self.terms.job_concurrency.unwrap_or(limits::JOB_DEFAULT_CONCURRENCY) as usize
+    }
+
+    /// Whether the manifest still has a place for what a space holds. Settings, secrets and jobs
     /// outlive any version.
     pub fn keeps(&self, space: &Space) -> bool {
         match space.kind() {

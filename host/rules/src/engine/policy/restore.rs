@@ -55,7 +55,7 @@ impl Restored {
 }
 
 impl Policy {
-    /// For a row that is loaded although a quota refuses it.
+    /// For a write that is stored although a quota would refuse it.
     pub(in crate::engine) fn without_quotas(&self) -> Self {
         Self { has_quotas: false, ..self.clone() }
     }

@@ -51,8 +51,7 @@ impl Run {
         admitted: &Admitted,
         writes: &[Write],
     ) -> Result<Vec<Outcome>, Error> {
-        let reads = writes.iter().flat_map(Write::reads);
-        let mut addresses: Vec<Address> = reads.map(|(address, _)| address.clone()).collect();
+        let mut addresses: Vec<Address> = writes.iter().flat_map(Write::lookups).cloned().collect();
         addresses.sort_unstable();
         addresses.dedup();
         let write_all = |state: &mut RunState, stored: &[Row]| {
@@ -112,7 +111,7 @@ impl Run {
         Ok(usage)
     }
 
-    async fn scan(
+    pub(in crate::scope) async fn scan(
         &self,
         store: &Store,
         admitted: &Admitted,

@@ -159,7 +159,7 @@ async fn a_run_that_is_thrown_away_counts_against_no_rate_limit(backend: Backend
 
 async fn a_stored_answer_counts_toward_the_quota_for_a_day_and_is_not_exported(backend: Backend) {
     let (world, scope) = world(backend).await;
-    let keyed = KeyedCall::new("key", "add", b"1").unwrap();
+    let keyed = KeyedCall::new("key", "add", b"1", None).unwrap();
     let answer_once = async |scope: Scope| match scope.earlier_call(&keyed).await? {
         None => scope.store_answer(&keyed, b"42").await.map(|()| true),
         Some(_) => Ok(false),
