@@ -1,7 +1,15 @@
 //! Takes the steps that a test gives it, all in one call, and answers with what they read.
 //!
 //! Steps are split by `;`, and their words by spaces: `put a 1; get a`. They are the input of any
-//! function, or the `x-script` header of a request.
+//! function, or the `x-script` header of a request. Braces hold the steps of a job:
+//! `enqueue run after=1000 {add a; add b}`.
+//!
+//! It has every function but those whose names start with `missing`. A schedule gives no input, so
+//! its function `NAME` takes the steps stored under `NAME.steps`, or else
+//! `add NAME; forget; context; keep NAME.context`.
+
+mod job_steps;
+mod words;
 
 use std::{
     sync::atomic::{AtomicU32, Ordering::Relaxed},
@@ -23,9 +31,16 @@ export!(Script);
 wasi::http::proxy::export!(Script);
 
 impl exports::cubbyhole::extension::handler::Guest for Script {
-    fn handle(_: String, input: Vec<u8>) -> Result<Vec<u8>, String> {
-        let mut call = Call::default();
-        call.run(&String::from_utf8_lossy(&input))?;
+    fn handle(function: String, input: Vec<u8>) -> Result<Vec<u8>, String> {
+        if function.starts_with("missing") {
+            return Err(format!("unknown function {function}"));
+        }
+        let script = match job_steps::intended_at() {
+            Some(_) => scheduled_steps(&function)?,
+            None => String::from_utf8_lossy(&input).into_owned(),
+        };
+        let mut call = Call { function, ..Call::default() };
+        call.run(&script)?;
         Ok(call.answer().into())
     }
 }
@@ -41,6 +56,8 @@ impl wasi::exports::http::incoming_handler::Guest for Script {
 
 #[derive(Default)]
 struct Call {
+    function: String,
+    script: String,
     read: Vec<String>,
     request: Option<IncomingRequest>,
     out: Option<ResponseOutparam>,
@@ -49,9 +66,16 @@ struct Call {
 impl Call {
     fn run(&mut self, script: &str) -> Result<(), String> {
         CALLS.fetch_add(1, Relaxed);
-        script
-            .split(';')
-            .try_for_each(|step| self.step(&step.split_whitespace().collect::<Vec<_>>()))
+        script.clone_into(&mut self.script);
+        self.steps(script)
+    }
+
+    fn steps(&mut self, script: &str) -> Result<(), String> {
+        words::split(script, |char| char == ';').into_iter().try_for_each(|step| {
+            let words = words::split(step, char::is_whitespace);
+            let words: Vec<_> = words.into_iter().map(job_steps::fill_in).collect();
+            self.step(&words.iter().map(String::as_str).collect::<Vec<_>>())
+        })
     }
 
     fn step(&mut self, words: &[&str]) -> Result<(), String> {
@@ -83,6 +107,20 @@ impl Call {
                     self.step(then)?;
                 }
             }
+            // Each round has its number, from 0, in place of `#`.
+            ["repeat", count, block] => {
+                let steps = words::block(block).unwrap();
+                (0..number(count))
+                    .try_for_each(|n| self.steps(&steps.replace('#', &n.to_string())))?;
+            }
+            // An atomic call would wait for ever, since what it has read does not change.
+            ["wait", key] => {
+                while get(key)? == "-" {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+            }
+            ["keep", key] => put(key, &self.answer())?,
+            ["forget"] => self.read.clear(),
             ["calls"] => self.read.push(CALLS.load(Relaxed).to_string()),
             ["output", bytes] => self.read.push("x".repeat(number(bytes))),
             ["log"] => log::log(log::Level::Info, &self.answer()),
@@ -100,7 +138,7 @@ impl Call {
             ["spin"] => loop {
                 std::hint::black_box(());
             },
-            _ => return Err(format!("there is no step {words:?}")),
+            _ => self.job_step(words)?,
         }
         Ok(())
     }
@@ -123,6 +161,15 @@ impl Call {
         drop(stream);
         OutgoingBody::finish(body, None).unwrap();
     }
+}
+
+fn scheduled_steps(function: &str) -> Result<String, String> {
+    Ok(match get(&format!("{function}.steps"))? {
+        absent if absent == "-" => {
+            format!("add {function}; forget; context; keep {function}.context")
+        }
+        steps => steps,
+    })
 }
 
 /// `-` stands for an absent key.
