@@ -35,7 +35,7 @@ async fn an_indexed_query_reads_only_its_page(backend: Backend) {
     let copy = format!(
         "WITH RECURSIVE copies(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM copies WHERE n < {OBJECTS})
          INSERT INTO records SELECT tenant_id, install_id, epoch, revision, created_at, updated_at,
-             expires_at, space, {longer}, etag, metadata, value FROM records, copies"
+             expires_at, space, {longer}, etag, metadata, value, due_at FROM records, copies"
     );
     database.execute(&copy).await;
 

@@ -9,7 +9,7 @@ const FULL: &str = r#"name = "github"
 point = "vuln.datasource"
 version = "1.2.0-rc.1"
 description = "Café"
-capabilities = ["alga.storage", "settings.write", "objects", "http"]
+capabilities = ["alga.storage", "settings.write", "objects", "http", "jobs"]
 warm = true
 atomic = true
 max_keys = 10
@@ -17,6 +17,8 @@ max_keys = 10
 [functions."sync now"]
 description = "Calls out"
 atomic = false
+schedule = "*/5 9-17 L * MON-FRI"
+time_zone = "Europe/Berlin"
 internal = true
 
 [namespaces.scores]
@@ -53,6 +55,48 @@ fn a_manifest_reads_the_same_however_it_was_saved() {
         Manifest::parse([HEAD.as_bytes(), b"description = 'Caf\xe9'"].concat()),
         "line 3 is not UTF-8",
     );
+}
+
+#[test]
+fn a_bad_schedule_is_refused_with_its_line_and_its_cause() {
+    let refusal = |keys: &str| {
+        Manifest::parse(format!("{HEAD}capabilities = ['jobs']\n[functions.sync]\n{keys}"))
+    };
+    for (line, words) in [
+        ("60 * * * *", "`60` is no minute (0 to 59)"),
+        ("* 9-25 * * *", "`9-25` is no hour (0 to 23)"),
+        ("* * 0 * *", "`0` is no day of month"),
+        ("* * * SMARCH *", "`SMARCH` is no month"),
+        ("* * * * 8", "`8` is no day of week"),
+        ("*/0 * * * *", "`*/0` is no minute"),
+        (
+            "0 0 * * * *",
+            "it needs 5 fields (minute, hour, day of month, month and day of week), and has 6",
+        ),
+        ("hourly", "and has 1"),
+        ("", "and has 0"),
+        ("@reboot", "the short forms are @hourly"),
+        ("0 0 30 2 *", "names a day that never comes"),
+    ] {
+        assert_says(refusal(&format!("schedule = '{line}'")), "cubbyhole.toml, line 5: ");
+        assert_says(refusal(&format!("schedule = '{line}'")), words);
+    }
+    for (zone, words) in [
+        (
+            "Europe/Berlni",
+            "line 6: unknown time zone `Europe/Berlni`; did you mean `Europe/Berlin`?",
+        ),
+        ("new york", "did you mean `America/New_York`?"),
+        ("+02:00", "use an IANA name"),
+        ("../../etc/passwd", "use an IANA name"),
+        ("Etc/Unknown", "use an IANA name"),
+    ] {
+        assert_says(refusal(&format!("schedule = '@daily'\ntime_zone = '{zone}'")), words);
+    }
+    assert_says(refusal("time_zone = 'UTC'"), "line 5: `time_zone` needs a `schedule`");
+    assert_says(refusal("schedule = '@daily'\ntimezone = 'UTC'"), "did you mean `time_zone`?");
+    let no_capability = Manifest::parse(format!("{HEAD}[functions.sync]\nschedule = '@daily'"));
+    assert_says(no_capability, "line 4: a `schedule` needs the `jobs` capability");
 }
 
 #[test]

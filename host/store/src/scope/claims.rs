@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cubbyhole_rules::{
     Capability, Error, Job, JobOutcome, JobState, Timestamp,
-    engine::{Address, Claiming, JobId, JobRow, Lease, Policy, Setback, SpaceKind, Write},
+    engine::{Address, Claiming, JobId, JobRow, Lease, Policy, Setback, SpaceKind, Write, due_at},
 };
 
 use super::{Admitted, Role, Scope};
@@ -73,9 +73,13 @@ impl Scope {
             }
         }
         let recover = async |(address, row): (Address, Found)| {
-            let Some(job) = Policy::abandoned(&address, row.record, row.seen_at) else {
+            let is_over = due_at(&address, &row.record) <= Some(row.seen_at);
+            let Some(job) = JobRow::read(address, row.record) else { return Ok(None) };
+            // It was renewed just now, or else the index is wrong, which writing the row mends.
+            if !is_over {
+                self.write_admitted(admitted.clone(), |_| Ok(Policy::renew(&job))).await?.ok();
                 return Ok(None);
-            };
+            }
             let outcome = self.settle(&job, Setback::LEASE_RAN_OUT, row.seen_at).await?;
             Ok::<_, Error>(outcome.map(|outcome| (job.into_job(), outcome)))
         };

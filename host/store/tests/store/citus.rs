@@ -2,7 +2,7 @@ use cubbyhole_rules::{Action, Guard, ListQuery, ObjectQuery, Put, Step};
 use cubbyhole_store::{MigrateOptions, Scope, Store, Uuid};
 use cubbyhole_testkit::{Backend, Database};
 
-use crate::{catalog, groups, removal, sweeper, transfer, upgrade, world::*};
+use crate::{catalog, groups, jobs, removal, sweeper, transfer, upgrade, world::*};
 
 async fn distribute(database: &Database) -> Result<bool, cubbyhole_store::AdminError> {
     let mut target = MigrateOptions::default();
@@ -44,6 +44,17 @@ async fn a_filled_database_is_distributed_and_then_does_everything_that_postgres
     transfer::moves_whole(&World::new(Backend::Sqlite).await, &world).await;
     upgrade::indexes_fill_under_writes(&world).await;
     assert_eq!(world.store.rotate_master_key().await.unwrap().resealed, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a Citus cluster"]
+async fn a_distributed_database_keeps_jobs_and_schedules() {
+    let world = World::distributed(Database::citus()).await;
+    jobs::claims::claims_are_exclusive(&world).await;
+    jobs::due_times::raises_miss_nothing(&world).await;
+    jobs::due_times::polls_follow_the_jobs(&world).await;
+    jobs::due_times::schedules_follow_upgrades(&world).await;
+    jobs::due_times::jobs_outlive_migrations(&world).await;
 }
 
 /// Uses the tenant's install `desk` through sessions that refuse any statement on several shards.
@@ -108,12 +119,12 @@ async fn a_distributed_database_migrates_down_and_up() {
     let scope = world.install("acme/desk").await;
     put(&scope, "k", "1").await;
     let functions = "SELECT count(*) FROM pg_proc WHERE pronamespace = 'cubbyhole'::regnamespace";
-    for (to, expected) in [(2, 0), (3, 1), (0, 0)] {
+    for (to, expected) in [(2, 0), (4, 1), (0, 0)] {
         let mut target = MigrateOptions::default();
         (target.to, target.drop_data) = (Some(to), to == 0);
         Store::migrate(&options(&world.database, KEY), target).await.unwrap();
         assert_eq!(world.database.number(functions).await, expected);
-        if to == 3 {
+        if to == 4 {
             assert_eq!(get(&scope, "k").await.as_deref(), Some("1"));
             put(&scope, "k", "2").await;
         }

@@ -6,6 +6,7 @@ mod checkpoints;
 mod citus;
 mod groups;
 mod interposer;
+mod jobs;
 mod migrations;
 mod neighbours;
 mod plans;

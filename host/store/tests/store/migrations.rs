@@ -19,23 +19,24 @@ async fn migrations_go_down_and_up_and_drop_data_only_when_told(backend: Backend
         let migrated = Store::migrate(&options(&world.database, KEY), target).await?;
         Ok::<_, AdminError>((migrated.from, migrated.to))
     };
-    assert_eq!(migrate(Some(1), false).await, Ok((3, 1)));
+    assert_eq!(migrate(Some(1), false).await, Ok((4, 1)));
     assert_eq!(world.store.ping().await, Err(cubbyhole_rules::Error::Unavailable));
-    assert_eq!(migrate(None, false).await, Ok((1, 3)));
+    assert_eq!(migrate(None, false).await, Ok((1, 4)));
     assert_eq!(world.store.ping().await, Ok(()));
 
     world.furnish(&scope).await;
     let before = world.database.dump().await;
     assert!(matches!(migrate(Some(1), false).await, Err(AdminError::NeedsConsent(_))));
     assert_says(migrate(Some(0), false).await, "would drop data, such as the records");
-    assert_says(migrate(Some(4), true).await, "the latest is 3");
+    assert_says(migrate(Some(5), true).await, "the latest is 4");
     assert_eq!(world.database.dump().await, before);
 
-    assert_eq!(migrate(Some(1), true).await, Ok((3, 1)));
+    assert_eq!(migrate(Some(1), true).await, Ok((4, 1)));
+    assert_eq!(migrate(None, false).await, Ok((1, 4)));
     assert_eq!(world.database.dump().await["records"], before["records"]);
-    assert_eq!(migrate(Some(0), true).await, Ok((1, 0)));
+    assert_eq!(migrate(Some(0), true).await, Ok((4, 0)));
     assert!(world.database.dump().await.is_empty());
-    assert_eq!(migrate(None, false).await, Ok((0, 3)));
+    assert_eq!(migrate(None, false).await, Ok((0, 4)));
 }
 
 async fn another_schema_version_is_refused_by_name(backend: Backend) {
@@ -59,7 +60,7 @@ async fn runners_can_migrate_an_empty_database_at_once(backend: Backend) {
     for opened in futures::future::join_all(runners).await {
         opened.unwrap().unwrap();
     }
-    assert_eq!(database.number("SELECT count(*) FROM migrations").await, 3);
+    assert_eq!(database.number("SELECT count(*) FROM migrations").await, 4);
 }
 
 #[tokio::test]
@@ -100,5 +101,5 @@ async fn a_migration_that_waits_for_a_backup_holds_up_no_runner() {
     database.execute("SET statement_timeout = '30s'; UPDATE tenant_usage SET version = 0").await;
     assert!(!migration.is_finished());
     backup.close().await.unwrap();
-    assert_eq!(migration.await.unwrap(), 3);
+    assert_eq!(migration.await.unwrap(), 4);
 }

@@ -9,7 +9,7 @@ use cubbyhole_store::{ExportOptions, Scope, UpgradeOptions};
 use cubbyhole_testkit::{Database, Postgres};
 use serde_json::Value;
 
-use crate::{atomic, interposer::Interposed, world::*};
+use crate::{atomic, interposer::Interposed, jobs, world::*};
 
 /// Enough that a walk through the large namespace, even in its index alone, is far over the bounds.
 const LARGE: u64 = 50_000;
@@ -52,6 +52,7 @@ async fn no_statement_on_records_reads_more_than_it_needs_under_any_statistics()
             let (world, large) = fleet(server.database(), statistics, as_citus).await;
             let logged = server.process().stderr().len();
             use_every_statement(&world, &large).await;
+            use_jobs(&world).await;
             assert_eq!(world.rows().await, 3 * SMALL_TENANTS as i64);
             world.store.close().await;
 
@@ -166,6 +167,23 @@ async fn use_every_statement(world: &World, scope: &Scope) {
     new_index.version = Some("0.1.0".parse().unwrap());
     store.upgrade(id, new_index).await.unwrap();
     assert!(store.uninstall(id).await.unwrap().finished);
+}
+
+/// Runs a job beside many that are due with it, and many that are not.
+async fn use_jobs(world: &World) {
+    let scope = world.install_worker("acme/worker").await;
+    jobs::enqueue(&scope, "job", Duration::ZERO, None).await;
+    let copy = format!(
+        "INSERT INTO records SELECT tenant_id, install_id, epoch, revision, created_at, updated_at,
+             NULL, space, key || n::text::bytea, etag, metadata, value, due_at + 1 + n % 2 * 10000000
+         FROM records, generate_series(1, {LARGE} / 5) n WHERE space = '$jobs'"
+    );
+    world.database.execute(&copy).await;
+    let claim = jobs::claim(&scope).await.remove(0);
+    assert!(jobs::is_due(&world.store, &scope).await);
+    assert_eq!(scope.jobs(&Default::default()).await.unwrap().jobs[0].id, claim.job.id);
+    assert_eq!(scope.complete_claim(&claim).await, Ok(true));
+    assert!(world.store.uninstall(scope.install_id()).await.unwrap().finished);
 }
 
 /// Each logged statement that names the table, with its plan.

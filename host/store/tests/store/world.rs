@@ -135,7 +135,8 @@ impl World {
 
     /// Asserts that the tenants' totals are what a recount of all rows gives.
     pub async fn assert_usage_is_exact(&self) {
-        let counted = "FROM records WHERE space NOT LIKE '#%' AND space <> '$seed'";
+        let counted =
+            "FROM records WHERE space NOT LIKE '#%' AND space NOT IN ('$seed', '$schedules')";
         let bytes = "coalesce(sum(length(key) + length(value) + coalesce(length(metadata), 0)), 0)";
         let keys = self.database.number(&format!("SELECT count(*) {counted}")).await;
         let bytes =

@@ -8,7 +8,7 @@ use super::{Policy, jobs::last_error};
 use crate::{
     Action, Capability, Error, Expiry, Guard, Job, JobOutcome, JobState, Record, Timestamp,
     engine::{
-        Address, JobId, JobRow, Lease, SpaceKind, Write, due_at,
+        Address, JobId, JobRow, Lease, SpaceKind, Write,
         jobs::{Metadata, Timing},
         write::Op,
     },
@@ -81,7 +81,7 @@ impl<'a> Setback<'a> {
 }
 
 impl Policy {
-    /// Takes a waiting job's row, or a schedule's, that the index of [`due_at`] gave.
+    /// Takes a waiting job's row, or a schedule's, that the index of [due times](crate::engine::due_at) gave.
     pub fn claim(
         &self,
         address: &Address,
@@ -113,12 +113,6 @@ impl Policy {
     /// Deletes a running job.
     pub fn complete(job: &JobRow) -> Write {
         Write::exempt(vec![job.op(Action::Delete)])
-    }
-
-    /// The running job of a row whose lease has run out.
-    pub fn abandoned(address: &Address, record: Record, now: Timestamp) -> Option<JobRow> {
-        let is_over = due_at(address, &record).is_some_and(|end| end <= now);
-        JobRow::read(address.clone(), record).filter(|_| is_over)
     }
 
     /// Ends an attempt that did not succeed. `jitter` is a random number.
