@@ -106,7 +106,7 @@ pub struct Allowance {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = InstallUsage))]
 #[non_exhaustive]
 pub struct UsageReport {
-    /// Everything: records, objects, settings and secrets.
+    /// Everything: records, objects, settings, secrets and jobs.
     pub install: Allowance,
     /// Each namespace, by name.
     pub namespaces: BTreeMap<String, Allowance>,

@@ -188,6 +188,8 @@ mod tests {
         let thursday = "2026-12-24T00:00:30Z";
         assert_runs("@daily", "utc", thursday, &["2026-12-25T00:00Z"]);
         assert_runs(" 5/20\t9 * * mon-Fri ", "UTC", thursday, &["2026-12-24T09:05Z"]);
+        assert_runs("0 0 * * MON#1", "UTC", thursday, &["2027-01-04T00:00Z"]);
+        assert_runs("0 0 * * FRI#L", "UTC", thursday, &["2026-12-25T00:00Z", "2027-01-29T00:00Z"]);
         assert_runs("0 0 * * 7", "UTC", thursday, &["2026-12-27T00:00Z"]);
         assert_runs("0 0 1 * MON", "UTC", thursday, &["2026-12-28T00:00Z", "2027-01-01T00:00Z"]);
     }

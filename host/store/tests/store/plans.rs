@@ -217,8 +217,8 @@ fn assert_all_ran(path: &Path, statements: &BTreeSet<String>) {
         let entries = fs::read_dir(path).unwrap();
         return entries.for_each(|entry| assert_all_ran(&entry.unwrap().path(), statements));
     }
-    // Its trial write looks nothing up, except on SQLite.
-    if path.ends_with("commit/trial.rs") {
+    // The trial write looks nothing up, except on SQLite, and a migration has no plan.
+    if path.ends_with("commit/trial.rs") || path.ends_with("migrate.rs") {
         return;
     }
     let source = fs::read_to_string(path).unwrap();

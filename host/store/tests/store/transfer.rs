@@ -112,7 +112,7 @@ async fn a_bad_file_is_named_by_its_line_and_changes_nothing(backend: Backend) {
         ("\"scores\"", "\"$secrets\"", "line 602: `$secrets` is not a valid namespace"),
         ("\"k99\"", "\"k0\"", "line 601: an earlier line has the same key"),
         ("\"k1\"", "\"k0\"", "line 3: an earlier line has the same key"),
-        ("\"version\":1", "\"version\":2", "line 1: the export has format version 2"),
+        ("\"version\":1", "\"version\":3", "line 1: the export has format version 3"),
         ("\"k0\"", &format!("\"{}\"", "k".repeat(300_000)), "line 2: it is over the limit"),
     ] {
         assert_says(world.replace(&target, &export.replacen(from, to, 1), None).await, words);
