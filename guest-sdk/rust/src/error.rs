@@ -15,6 +15,13 @@ pub enum Error {
     TooLarge(Oversize),
     /// The write would take usage past a quota.
     QuotaExceeded(Overdraft),
+    /// The install holds as many waiting jobs as it may.
+    TooManyJobs {
+        /// How many are waiting.
+        waiting: u64,
+        /// How many may.
+        limit: u64,
+    },
     /// Too many operations a second.
     RateLimited {
         /// How long until the next one is admitted.
@@ -71,6 +78,9 @@ impl fmt::Display for Error {
                     out,
                     "the write would pass the {level}'s quota of {limit} {unit}{s}; {used} in use"
                 )
+            }
+            Self::TooManyJobs { waiting, limit } => {
+                write!(out, "an install holds {limit} waiting jobs at most, and this has {waiting}")
             }
             Self::RateLimited { retry_after } => {
                 write!(out, "the rate limit is reached; retry in {} ms", retry_after.as_millis())

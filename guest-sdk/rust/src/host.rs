@@ -2,11 +2,13 @@
 
 #[cfg(target_family = "wasm")]
 pub(crate) use crate::wit::bindings::cubbyhole::extension::{
-    log, objects, secrets, settings, storage,
+    context, jobs, log, objects, secrets, settings, storage,
 };
 
 #[cfg(not(target_family = "wasm"))]
-pub(crate) use crate::testing::ports::{clock, log, objects, secrets, settings, storage};
+pub(crate) use crate::testing::ports::{
+    clock, context, jobs, log, objects, secrets, settings, storage,
+};
 
 #[cfg(target_family = "wasm")]
 pub(crate) mod clock {

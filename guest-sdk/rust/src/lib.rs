@@ -22,9 +22,11 @@
 //! Build a `cdylib` for `wasm32-wasip2`. The component imports only the ports that it calls.
 
 mod codec;
+pub mod context;
 mod error;
 mod handler;
 mod host;
+pub mod jobs;
 pub mod log;
 pub mod objects;
 mod page;
@@ -34,6 +36,7 @@ pub mod settings;
 pub mod storage;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
+mod time;
 mod wit;
 
 pub use codec::{Bytes, Decode, Encode};
@@ -46,6 +49,7 @@ pub use page::{Page, Pages};
 pub use serde_json::{Value, json};
 #[doc(no_inline)]
 pub use storage::{Expiry, Namespace, PutOptions, transaction};
+pub use time::{DAY, HOUR, MINUTE};
 pub use wit::{Conflict, Denial, Guard, Overdraft, Oversize, QuotaLevel, QuotaUnit, Stamp};
 
 /// What came of a write that has a guard. A [`Conflict`] is an outcome to act on, not a failure.

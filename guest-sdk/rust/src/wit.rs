@@ -11,6 +11,8 @@ pub mod bindings {
 }
 
 pub use bindings::cubbyhole::extension::{
+    context::{JobAttempt, Trigger},
+    jobs::{Due, Job, JobOptions, JobPage, JobQuery, JobState},
     log::Level,
     objects::{Bound, QueryOptions, StoredObject},
     storage::{

@@ -151,6 +151,14 @@ pub struct Overdraft {
     pub(crate) is_of_jobs: bool,
 }
 
+impl Overdraft {
+    /// Whether it is the limit on waiting jobs.
+    #[doc(hidden)]
+    pub fn is_of_jobs(&self) -> bool {
+        self.is_of_jobs
+    }
+}
+
 impl fmt::Display for Overdraft {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { used, limit, .. } = self;

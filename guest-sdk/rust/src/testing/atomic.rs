@@ -9,7 +9,7 @@ use std::{
 
 use cubbyhole_rules::engine::Abort;
 
-use super::{convert::IntoWit, faults::WriteFault, handle::Handle, run::Run};
+use super::{faults::WriteFault, handle::Handle, run::Run};
 use crate::{Error, Result};
 
 /// After so many conflicts, other threads wait with their writes until the call has ended.
@@ -74,12 +74,13 @@ fn commit(install: &Handle, run: &mut Run) -> Option<Result<()>> {
         }
         return None;
     }
-    let committed = tenant.installs[install.index].active_policy().and_then(|policy| {
+    let policy = tenant.installs[install.index].active_policy().map_err(Error::from);
+    let committed = policy.and_then(|policy| {
         let applied = tenant.commit(install.index, &policy, run.transaction.writes());
-        applied.map_err(|failure| failure.error.into_wit())
+        applied.map_err(|failure| Error::from_rules(failure.error))
     });
     Some(match committed {
         Ok(()) if loses_answer => Err(Error::OutcomeUnknown),
-        other => other.map_err(Error::from),
+        other => other,
     })
 }

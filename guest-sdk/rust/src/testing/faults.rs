@@ -1,6 +1,9 @@
-//! The faults that a test can inject.
+//! The faults that a test can inject, and the errors that it sees.
 
-use crate::{Error, wit};
+use cubbyhole_rules as rules;
+
+use super::convert::IntoWit;
+use crate::{Error, Overdraft, QuotaLevel, QuotaUnit, wit};
 
 /// What a test has arranged for a coming write.
 pub(super) enum WriteFault {
@@ -16,6 +19,10 @@ pub(super) fn injected(error: Error) -> wit::Error {
         Error::Invalid(message) => wit::Error::Invalid(message),
         Error::TooLarge(oversize) => wit::Error::TooLarge(oversize),
         Error::QuotaExceeded(overdraft) => wit::Error::QuotaExceeded(overdraft),
+        Error::TooManyJobs { waiting: used, limit } => {
+            let (level, unit) = (QuotaLevel::Namespace, QuotaUnit::Keys);
+            wit::Error::QuotaExceeded(Overdraft { level, unit, used, limit })
+        }
         Error::RateLimited { retry_after } => {
             wit::Error::RateLimited(retry_after.as_millis().try_into().unwrap_or(u32::MAX))
         }
@@ -25,6 +32,18 @@ pub(super) fn injected(error: Error) -> wit::Error {
         Error::Internal { reference } => wit::Error::Internal(reference),
         Error::Contended { .. } | Error::Json(_) | Error::Message(_) => {
             panic!("no host sends {error:?}, so it cannot be injected")
+        }
+    }
+}
+
+impl Error {
+    /// For an error that reaches a test without passing through WIT, as that of a commit does.
+    pub(super) fn from_rules(error: rules::Error) -> Self {
+        match error {
+            rules::Error::QuotaExceeded(overdraft) if overdraft.is_of_jobs() => {
+                Self::TooManyJobs { waiting: overdraft.used, limit: overdraft.limit }
+            }
+            other => other.into_wit().into(),
         }
     }
 }

@@ -8,7 +8,10 @@ use std::{
     thread,
 };
 
-use cubbyhole_rules::engine::Policy;
+use cubbyhole_rules::{
+    Caller, Job, Record,
+    engine::{JobId, JobRow, Policy},
+};
 
 use super::{
     convert::IntoWit,
@@ -25,6 +28,21 @@ use crate::wit;
 pub(super) struct Handle {
     pub(super) tenant: Arc<Mutex<Tenant>>,
     pub(super) index: usize,
+    /// The job that the calls through this handle are an attempt at.
+    pub(super) claim: Option<Arc<Claim>>,
+}
+
+/// A job that is running.
+pub(super) struct Claim {
+    pub(super) id: JobId,
+    pub(super) job: Job,
+}
+
+impl Claim {
+    /// The job's row, given what is stored in its place. None if the job was cancelled.
+    pub(super) fn holds(&self, stored: Option<Record>) -> Option<JobRow> {
+        JobRow::read(self.id.running(), stored?).filter(|job| *job.id() == self.id)
+    }
 }
 
 #[derive(Default)]
@@ -32,6 +50,7 @@ struct Binding {
     /// Weak, so that a test which ends leaves nothing for the next one on its thread.
     tenant: Weak<Mutex<Tenant>>,
     index: usize,
+    claim: Option<Arc<Claim>>,
     /// The run of the atomic call that the thread is in.
     run: Option<Rc<RefCell<Run>>>,
 }
@@ -62,17 +81,20 @@ impl Handle {
     }
 
     fn binding(&self, run: Option<Rc<RefCell<Run>>>) -> Binding {
-        Binding { tenant: Arc::downgrade(&self.tenant), index: self.index, run }
+        let (tenant, claim) = (Arc::downgrade(&self.tenant), self.claim.clone());
+        Binding { tenant, index: self.index, claim, run }
     }
 
     pub(super) fn bound() -> Self {
-        let bound = BOUND.with_borrow(|bound| Some((bound.tenant.upgrade()?, bound.index)));
-        let (tenant, index) = bound.expect(
+        let bound = BOUND.with_borrow(|bound| {
+            let (index, claim) = (bound.index, bound.claim.clone());
+            Some(Self { tenant: bound.tenant.upgrade()?, index, claim })
+        });
+        bound.expect(
             "this thread has no install: outside the host, start with \
              `let install = cubbyhole_sdk::testing::Install::new();` and keep that value, \
              or on another thread use `install.run(|| …)`",
-        );
-        Self { tenant, index }
+        )
     }
 
     pub(super) fn tenant(&self) -> MutexGuard<'_, Tenant> {
@@ -81,6 +103,14 @@ impl Handle {
 
     pub(super) fn state<R>(&self, visit: impl FnOnce(&mut InstallState) -> R) -> R {
         visit(&mut self.tenant().installs[self.index])
+    }
+
+    /// A job has the caller of the call that made it, and any other call the one that the test set.
+    pub(super) fn caller(&self) -> Option<Caller> {
+        match &self.claim {
+            Some(claim) => claim.job.caller.clone(),
+            None => self.state(|install| install.caller.clone()),
+        }
     }
 
     /// Waits until this thread may write to the tenant.
@@ -99,7 +129,7 @@ impl Handle {
             Some(WriteFault::Compete(competitor)) => {
                 // The faults that wait are for the code under test, not for its competitor.
                 let waiting = self.state(|install| mem::take(&mut install.write_faults));
-                self.run_in(None, competitor);
+                Self { claim: None, ..self.clone() }.run_in(None, competitor);
                 self.state(|install| install.write_faults.extend(waiting));
                 Ok(false)
             }

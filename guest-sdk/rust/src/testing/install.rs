@@ -2,16 +2,16 @@ use std::{
     env, fmt,
     path::PathBuf,
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use cubbyhole_rules::{
-    self as rules, Capability, Guard, Manifest, Quota, Version,
+    self as rules, Caller, Capability, Guard, Manifest, Quota, Timestamp, Version,
     engine::{Policy, Write},
 };
 
 use super::{
-    LogLine, atomic,
+    LogLine, atomic, clock,
     convert::IntoWit,
     faults::{WriteFault, injected},
     handle::Handle,
@@ -26,7 +26,7 @@ use crate::{Encode, Error, Extension, Result, Value, codec, handler};
 /// Tests that run in parallel share nothing. A clone is the same install.
 #[derive(Clone)]
 #[must_use = "the install is gone once this is dropped, so keep it in a variable"]
-pub struct Install(Handle);
+pub struct Install(pub(super) Handle);
 
 impl Install {
     /// Installs the `cubbyhole.toml` of the crate under test, for a new tenant. A crate with
@@ -70,13 +70,14 @@ impl Install {
     }
 
     fn first(manifest: Manifest) -> Self {
-        let install = Self::add(Arc::new(Mutex::new(Tenant::new())), manifest);
+        let tenant = Tenant::new(clock::start(&manifest));
+        let install = Self::add(Arc::new(Mutex::new(tenant)), manifest);
         install.0.bind();
         install
     }
 
     fn add(tenant: Arc<Mutex<Tenant>>, manifest: Manifest) -> Self {
-        let first = Handle { tenant, index: 0 };
+        let first = Handle { tenant, index: 0, claim: None };
         let index = first.tenant().install(manifest);
         Self(Handle { index, ..first })
     }
@@ -107,12 +108,7 @@ impl Install {
         function: &str,
         input: impl Into<Vec<u8>>,
     ) -> Result<Vec<u8>, String> {
-        // The host cannot tell, and would leave the function that was meant open to every caller.
-        let names = || E::FUNCTIONS.iter().map(|(name, _)| *name);
-        let declared = self.0.state(|install| install.manifest().functions.clone());
-        if let Some(stray) = declared.keys().find(|name| !names().any(|known| known == *name)) {
-            panic!("the manifest has an {}", rules::text::unknown("function", stray, names()));
-        }
+        self.check_functions::<E>();
         let input = input.into();
         let dispatch = || handler::dispatch(E::FUNCTIONS, function, input.clone());
         if self.0.state(|install| install.manifest().is_atomic(function)) {
@@ -120,6 +116,29 @@ impl Install {
         }
         self.0.state(|install| install.runs += 1);
         self.run(dispatch)
+    }
+
+    /// The host cannot tell a misspelt name. It would leave the function that was meant open to
+    /// every caller, and never run it on its schedule.
+    #[track_caller]
+    pub(super) fn check_functions<E: Extension>(&self) {
+        let names = || E::FUNCTIONS.iter().map(|(name, _)| *name);
+        let declared = self.0.state(|install| install.manifest().functions.clone());
+        if let Some(stray) = declared.keys().find(|name| !names().any(|known| known == *name)) {
+            panic!("the manifest has an {}", rules::text::unknown("function", stray, names()));
+        }
+    }
+
+    /// Says who is calling from now on, as the platform would: a JSON object of at most 4 KiB.
+    pub fn set_caller(&self, caller: impl Encode) -> Result<()> {
+        let caller = Caller::new(caller.encode()?).map_err(Error::from_rules)?;
+        self.0.state(|install| install.caller = Some(caller));
+        Ok(())
+    }
+
+    /// Goes back to calls that have no caller.
+    pub fn clear_caller(&self) {
+        self.0.state(|install| install.caller = None);
     }
 
     /// Runs `body` as one atomic call, whatever the manifest says. Its writes are stored together
@@ -140,13 +159,24 @@ impl Install {
         self.0.state(|install| install.runs)
     }
 
-    /// Moves the tenant's clock, which otherwise stands still.
+    /// Moves the tenant's clock, which otherwise stands still. It starts at the real time, or at
+    /// 2024-01-01T00:00Z if the manifest has a schedule.
+    ///
+    /// This runs no job, so the times of a schedule that it passes are missed, and become one run.
     pub fn advance_clock(&self, by: Duration) {
         let mut tenant = self.0.tenant();
-        let millis = i64::try_from(by.as_millis()).unwrap_or(i64::MAX);
-        tenant.now.0 = tenant.now.0.saturating_add(millis);
-        let now = tenant.now;
-        tenant.installs.iter_mut().for_each(|install| install.rows.purge_expired(now));
+        let later = clock::later(tenant.now, by);
+        tenant.move_clock(later);
+    }
+
+    /// Sets the tenant's clock, forward or back. [`time`](super::time) reads a date for it.
+    ///
+    /// Schedules start again from there: none of their earlier times is missed, and one that names
+    /// this very time is due, since the double adds no offset. Jobs and TTLs keep their times.
+    pub fn set_clock(&self, to: SystemTime) {
+        let (mut tenant, to) = (self.0.tenant(), clock::to_timestamp(to));
+        tenant.move_clock(to);
+        tenant.installs.iter_mut().for_each(|it| it.start_schedules(Timestamp(to.0 - 1)));
     }
 
     /// Every line logged so far, but for those of runs that were thrown away.
@@ -195,6 +225,14 @@ impl Install {
     /// Takes a capability away.
     pub fn deny(&self, capability: Capability) {
         self.0.state(|install| install.terms.grants.remove(&capability));
+    }
+
+    /// Undoes [`deny`](Self::deny). A capability that the manifest does not ask for stays denied.
+    pub fn grant(&self, capability: Capability) {
+        self.0.state(|install| {
+            let asked = install.manifest().capabilities.get(&capability).copied();
+            install.terms.grants.extend(asked);
+        });
     }
 
     /// Stops all of the extension's access, and keeps its data.

@@ -1,14 +1,18 @@
 //! The test double: a host in memory, for running an extension's code under plain `cargo test`.
 //!
-//! It asks the same rules as the real host does, so limits, guards, quotas, schemas, errors
-//! and atomic calls are the same. It has no sandbox, no rate limits and no outbound HTTP.
+//! It asks the same rules as the real host does, so limits, guards, quotas, schemas, errors,
+//! atomic calls and jobs are the same. It has no sandbox, no rate limits and no outbound HTTP.
 
 mod atomic;
-// A link to the runtime's own file, so that both convert WIT's types in the same way.
+mod attempt;
+mod clock;
+// Links to the runtime's own files, so that both convert WIT's types in the same way.
 mod convert;
+mod convert_jobs;
 mod faults;
 mod handle;
 mod install;
+mod jobs;
 pub(crate) mod ports;
 mod rows;
 mod run;
@@ -17,7 +21,9 @@ mod state;
 mod turns;
 mod view;
 
-pub use cubbyhole_rules::{Capability, Quota};
+pub use attempt::JobRun;
+pub use clock::time;
+pub use cubbyhole_rules::{Capability, JobOutcome, Quota};
 pub use install::Install;
 pub use state::LogLine;
 

@@ -7,7 +7,9 @@ use std::{
 
 use cubbyhole_rules::{
     Allowance, Amount, Etag, Record, StepError, Timestamp,
-    engine::{Address, Draft, ReadSet, Refusal, Scan, Space, Stale, Usage, footprint},
+    engine::{
+        Address, Change, Draft, ReadSet, Refusal, Scan, Space, Stale, Usage, due_at, footprint,
+    },
 };
 
 /// Holds no expired row, since moving the clock purges them.
@@ -63,6 +65,12 @@ impl Rows {
         let verdict = apply(&mut draft, &mut tenant);
         let (usage, changes) = draft.finish();
         self.usage = usage;
+        self.store(changes);
+        verdict.map_err(|refusal| refusal.error)
+    }
+
+    /// Leaves the usage as it is.
+    pub(super) fn store(&mut self, changes: Vec<Change>) {
         self.version += 1;
         for change in changes {
             let space = self.spaces.entry(change.address.space).or_default();
@@ -71,7 +79,17 @@ impl Rows {
                 None => space.remove(change.address.key.as_bytes()),
             };
         }
-        verdict.map_err(|refusal| refusal.error)
+    }
+
+    /// The schedules and the waiting jobs, each with the time when it is due.
+    pub(super) fn due_times(&self) -> impl Iterator<Item = (Timestamp, Address)> {
+        let spaces = [Space::schedules(), Space::waiting_jobs()].into_iter();
+        spaces.filter_map(|space| self.spaces.get_key_value(&space)).flat_map(|(space, rows)| {
+            rows.iter().filter_map(|(key, record)| {
+                let address = space.at(text(key));
+                Some((due_at(&address, record)?, address))
+            })
+        })
     }
 
     fn draft<'a>(

@@ -1,8 +1,10 @@
 //! An install's rows as one operation sees them: as they are stored, or through an atomic call.
 
 use cubbyhole_rules::{
-    self as rules, Page, Record, StepError, Transacted,
-    engine::{Abort, Address, Listing, Need, Policy, Scan, Transaction, Usage, Write},
+    self as rules, JobPage, Page, Record, StepError, Transacted,
+    engine::{
+        Abort, Address, JobListing, JobRow, Listing, Need, Policy, Scan, Transaction, Usage, Write,
+    },
 };
 
 use super::{rows::new_etag, state::Tenant};
@@ -30,13 +32,25 @@ impl View<'_> {
         })
     }
 
+    pub(super) fn get_all(&mut self, rows: &[Address]) -> Result<Vec<Option<Record>>, Failure> {
+        rows.iter().map(|address| self.get(address)).collect()
+    }
+
+    pub(super) fn job(&mut self, policy: &Policy, id: &str) -> Result<Option<JobRow>, Failure> {
+        Ok(Policy::job_among(id, self.get_all(&policy.find_job(id)?)?))
+    }
+
+    pub(super) fn jobs(&mut self, listing: JobListing) -> Result<JobPage, Failure> {
+        let scanned = listing.scans().iter().map(|scan| self.scan(scan.clone()));
+        let scanned = scanned.collect::<Result<_, _>>()?;
+        Ok(listing.finish(scanned))
+    }
+
     pub(super) fn list(&mut self, mut listing: Listing) -> Result<Page, Failure> {
         while let Some(need) = listing.need() {
             match need {
                 Need::Scan(scan) => listing.scanned(self.scan(scan)?),
-                Need::Fetch(rows) => {
-                    listing.fetched(rows.iter().map(|at| self.get(at)).collect::<Result<_, _>>()?);
-                }
+                Need::Fetch(rows) => listing.fetched(self.get_all(&rows)?),
             }
         }
         Ok(listing.finish())

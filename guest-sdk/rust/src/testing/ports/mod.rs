@@ -1,5 +1,7 @@
 //! The host's imports, with the signatures of the generated bindings.
 
+pub(crate) mod context;
+pub(crate) mod jobs;
 pub(crate) mod objects;
 pub(crate) mod secrets;
 pub(crate) mod settings;
@@ -25,12 +27,12 @@ pub(crate) mod log {
 }
 
 pub(crate) mod clock {
-    use std::time::{Duration, SystemTime, UNIX_EPOCH};
+    use std::time::{Duration, SystemTime};
 
-    use crate::testing::handle::Handle;
+    use crate::testing::{clock, handle::Handle};
 
     pub(crate) fn now() -> SystemTime {
-        UNIX_EPOCH + Duration::from_millis(Handle::bound().tenant().now.0.cast_unsigned())
+        clock::to_system_time(Handle::bound().tenant().now)
     }
 
     /// A write to the double takes microseconds, so a far shorter pause is enough to spread out

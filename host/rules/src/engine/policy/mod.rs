@@ -40,11 +40,20 @@ pub struct Policy {
     is_operator: bool,
     /// False for a write that is let past them.
     has_quotas: bool,
+    /// False in the test double.
+    has_schedule_offset: bool,
 }
 
 impl Policy {
     pub fn new(install: String, blueprint: Arc<Blueprint>, terms: Terms) -> Self {
-        Self { install, blueprint, terms, is_operator: false, has_quotas: true }
+        Self {
+            install,
+            blueprint,
+            terms,
+            is_operator: false,
+            has_quotas: true,
+            has_schedule_offset: true,
+        }
     }
 
     /// The same rules for the operator, who needs no capability.

@@ -42,6 +42,11 @@ impl Policy {
         ended.chain(begun).map(change).collect()
     }
 
+    /// The same rules with runs at the very times that their lines name, which a test can predict.
+    pub fn without_schedule_offset(self) -> Self {
+        Self { has_schedule_offset: false, ..self }
+    }
+
     /// The rows to read for [`Policy::next_runs`].
     pub fn list_schedules(&self) -> Result<Vec<Address>, Error> {
         self.require(Capability::Jobs)?;
@@ -109,6 +114,9 @@ impl Policy {
     /// Milliseconds by which this install's runs follow their times, so that installs do not all
     /// start together. Stored due times include it, so it never changes.
     fn schedule_offset(&self) -> i64 {
+        if !self.has_schedule_offset {
+            return 0;
+        }
         let digest = Sha256::digest(&self.install);
         let number = digest[..8].iter().fold(0, |all, byte| all << 8 | u64::from(*byte));
         (number % OFFSET_MILLIS).cast_signed()

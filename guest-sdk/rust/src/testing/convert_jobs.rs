@@ -1,0 +1,1 @@
+../../../../host/runtime/src/imports/convert_jobs.rs
