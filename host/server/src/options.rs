@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use cubbyhole_runtime::JobOptions;
 use cubbyhole_store::{SWEEP_INTERVAL, SecretString};
 
 use crate::NatsOptions;
@@ -31,6 +32,10 @@ pub struct ServerOptions {
     pub nats: Option<NatsOptions>,
     /// The pause between sweeps. Zero turns the sweeper off.
     pub sweep_interval: Duration,
+    /// Run jobs and schedules as they fall due, which is the default.
+    pub jobs: bool,
+    /// How long other runners wait for this one, once it has gone silent, before they take its jobs.
+    pub job_lease: Duration,
     /// What clients can make the server hold.
     pub limits: ServerLimits,
 }
@@ -46,6 +51,8 @@ impl Default for ServerOptions {
             cors_origins: Vec::new(),
             nats: None,
             sweep_interval: SWEEP_INTERVAL,
+            jobs: true,
+            job_lease: JobOptions::default().lease,
             limits: ServerLimits::default(),
         }
     }
@@ -69,7 +76,7 @@ pub struct ServerLimits {
     pub idle_timeout: Duration,
     /// How long a client may take to send a body. Each MiB that arrives adds a second.
     pub body_timeout: Duration,
-    /// How long requests in flight may take to finish at shutdown.
+    /// How long requests in flight and running jobs may take to finish at shutdown.
     pub drain_timeout: Duration,
 }
 

@@ -6,16 +6,18 @@ use axum::{
     extract::Request,
     response::{IntoResponse, Response},
 };
-use cubbyhole_runtime::{CallOptions, Runtime};
+use cubbyhole_rules::Caller;
+use cubbyhole_runtime::Runtime;
 use cubbyhole_store::Scope;
 
 use crate::{
     Metrics, ServerError, ServerLimits,
     failure::Failure,
     http::{
+        caller,
         capacity::{Capacity, file_limit},
         listener::Listener,
-        middleware::{Middleware, Serve},
+        middleware::{Middleware, Serve, call_options},
     },
     metrics::Door,
     public::component,
@@ -29,7 +31,8 @@ pub struct Preview {
 }
 
 impl Preview {
-    /// Opens the port. Anyone who can reach it can use the install, so keep it on loopback.
+    /// Opens the port. Anyone who can reach it can use the install, as any caller that
+    /// they name in `Cubbyhole-Caller`, so keep it on loopback.
     pub async fn bind(
         runtime: Runtime,
         scope: Scope,
@@ -38,7 +41,14 @@ impl Preview {
         let limits = ServerLimits::default();
         let capacity = Capacity::public(limits.connections, file_limit());
         let listener = Listener::bind(address, capacity, &limits)?;
-        Ok(Self { listener, site: Site { runtime, scope, limits } })
+        Ok(Self { listener, site: Site { runtime, scope, limits, caller: None } })
+    }
+
+    /// Sets the caller of the requests that name none.
+    #[doc(hidden)]
+    pub fn with_caller(mut self, caller: Option<Caller>) -> Self {
+        self.site.caller = caller;
+        self
     }
 
     /// The address that it listens on.
@@ -63,12 +73,15 @@ struct Site {
     runtime: Runtime,
     scope: Scope,
     limits: ServerLimits,
+    caller: Option<Caller>,
 }
 
 impl Site {
     async fn forward(&self, request: Request) -> Result<Response, Failure> {
+        let caller = caller::read(request.headers())?.or_else(|| self.caller.clone());
+        let options = call_options(request.headers(), caller);
         let request = component::bounded(request, &self.limits)?;
-        let answer = self.runtime.handle_http(&self.scope, request, CallOptions::default()).await;
+        let answer = self.runtime.handle_http(&self.scope, request, options).await;
         component::relay(answer?)
     }
 }

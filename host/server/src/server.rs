@@ -1,8 +1,8 @@
-//! Starting the listeners, the sweeper and the bridge, and stopping them in order.
+//! Starting the listeners, the sweeper, the jobs and the bridge, and stopping them in order.
 
 use std::{net::SocketAddr, sync::Arc};
 
-use cubbyhole_runtime::Runtime;
+use cubbyhole_runtime::{Dispatcher, JobOptions, Runtime, SetupError};
 use cubbyhole_store::{Store, Window};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -25,7 +25,7 @@ use crate::{
 
 const UPLOADS_AT_ONCE: usize = 4;
 
-/// Both HTTP listeners, the sweeper and the NATS bridge, over one store and one runtime.
+/// Both HTTP listeners, the sweeper, the jobs and the NATS bridge, over one store and one runtime.
 pub struct Server {
     app: Arc<App>,
     options: ServerOptions,
@@ -33,10 +33,11 @@ pub struct Server {
     public: Listener,
     admin: Listener,
     bridge: Option<NatsBridge>,
+    dispatcher: Option<Dispatcher>,
 }
 
 impl Server {
-    /// Opens both ports and starts the bridge. Requests wait until [`Server::run`].
+    /// Opens both ports and starts the bridge and the jobs. Requests wait until [`Server::run`].
     ///
     /// `metrics` should be the observer of both `store` and `runtime`.
     pub async fn bind(
@@ -47,6 +48,10 @@ impl Server {
     ) -> Result<Self, ServerError> {
         let limits = options.limits.clone();
         check_limits(&options)?;
+        let refusal = |error: SetupError| ServerError::Options(error.to_string());
+        let mut jobs = JobOptions::default();
+        jobs.lease = options.job_lease;
+        jobs.check().map_err(refusal)?;
         let runner_token = RunnerToken::new(options.runner_token.as_ref())?;
         let (proxies, cors) =
             (Proxies::new(&options.trusted_proxies)?, Cors::new(&options.cors_origins)?);
@@ -68,10 +73,13 @@ impl Server {
         if store.tokens(&Window::default()).await.is_ok_and(|tokens| tokens.is_empty()) {
             warn!("there is no token yet; make one with `cubbyhole token create --operator`");
         }
+        let dispatcher = options.jobs.then(|| runtime.start_jobs(jobs));
+        let dispatcher = dispatcher.transpose().map_err(refusal)?;
         let app = Arc::new(App {
             store,
             runtime,
             metrics,
+            job_lease: options.job_lease,
             runner_token,
             nats: bridge.as_ref().map(NatsBridge::status),
             admission: Admission::new(limits.requests),
@@ -81,7 +89,7 @@ impl Server {
             shutdown: Shutdown::default(),
             limits,
         });
-        Ok(Self { app, options, cors, public, admin, bridge })
+        Ok(Self { app, options, cors, public, admin, bridge, dispatcher })
     }
 
     /// The address of the public listener.
@@ -94,18 +102,24 @@ impl Server {
         self.admin.address()
     }
 
-    /// Serves until `shutdown` completes, then finishes the requests, calls and NATS messages
-    /// that it has accepted. Close the store afterwards, to drain its queued writes.
+    /// Serves until `shutdown` completes, then finishes the requests, calls, jobs and NATS
+    /// messages that it has accepted. Close the store afterwards, to drain its queued writes.
     pub async fn run(self, shutdown: impl Future<Output = ()> + Send) {
-        let Self { app, options, cors, public, admin, bridge } = self;
+        let Self { app, options, cors, public, admin, bridge, dispatcher } = self;
         info!(listen = %public.address(), admin_listen = %admin.address(), "serving");
-        let Shutdown { begun, overdue } = &app.shutdown;
+        let Shutdown { begun, overdue, .. } = &app.shutdown;
         let drained = CancellationToken::new();
 
+        let job_side = async {
+            begun.cancelled().await;
+            if let Some(dispatcher) = dispatcher {
+                app.shutdown.finish_jobs(dispatcher).await;
+            }
+        };
         let public_side = async {
             let middleware =
                 Middleware::new(public::Site::new(app.clone(), cors), app.metrics.clone());
-            public.serve(middleware, begun, overdue).await;
+            tokio::join!(public.serve(middleware, begun, overdue), job_side);
             app.shutdown.finish_guests(&app.runtime).await;
             drained.cancel();
         };

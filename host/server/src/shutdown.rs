@@ -1,10 +1,16 @@
 //! The two stages of a shutdown, which the listeners and the guests follow together.
 
-use std::{future::pending, time::Duration};
+use std::{
+    future::pending,
+    sync::OnceLock,
+    time::{Duration, Instant},
+};
 
-use cubbyhole_runtime::Runtime;
+use cubbyhole_runtime::{Dispatcher, Runtime};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
+
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 #[derive(Default)]
 pub(crate) struct Shutdown {
@@ -12,6 +18,8 @@ pub(crate) struct Shutdown {
     pub(crate) begun: CancellationToken,
     /// Give up on what is left.
     pub(crate) overdue: CancellationToken,
+    /// When it will be overdue, once it has begun.
+    deadline: OnceLock<Instant>,
 }
 
 impl Shutdown {
@@ -25,6 +33,8 @@ impl Shutdown {
         let clock = async {
             signal.await;
             info!("shutting down: finishing the requests in flight");
+            // A century is as good as any longer time, which could overflow the clock.
+            self.deadline.get_or_init(|| Instant::now() + drain_timeout.min(CENTURY));
             self.begun.cancel();
             tokio::time::sleep(drain_timeout).await;
             self.overdue.cancel();
@@ -34,6 +44,12 @@ impl Shutdown {
             _ = work => {}
             () = clock => {}
         }
+    }
+
+    /// Claims no more jobs, and hands back those that still run once the shutdown is overdue.
+    pub(crate) async fn finish_jobs(&self, dispatcher: Dispatcher) {
+        let left = self.deadline.get().map(|at| at.saturating_duration_since(Instant::now()));
+        dispatcher.stop(left.unwrap_or_default()).await;
     }
 
     /// Waits for `wasi:http` components, which can work on after their answers.

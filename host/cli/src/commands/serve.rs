@@ -28,7 +28,7 @@ use crate::{
 #[derive(Args)]
 #[command(after_help = "\
 Set RUNNER_STORAGE_API_TOKEN to turn on the endpoint for runners outside this process.
-SIGTERM or Ctrl-C lets running calls and queued writes finish; a second one does not wait.")]
+SIGTERM or Ctrl-C lets running calls, jobs and queued writes finish; a second one does not wait.")]
 pub struct Serve {
     /// The address for storage, calls and components [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDR", env = "CUBBYHOLE_LISTEN", value_parser = parse_address)]
@@ -54,6 +54,15 @@ pub struct Serve {
     #[arg(long, value_name = "TIME", env = "CUBBYHOLE_SWEEP_INTERVAL")]
     #[arg(value_parser = parse_time_or_zero)]
     sweep_interval: Option<Duration>,
+
+    /// Leave jobs and schedules to other runners
+    #[arg(long, env = "CUBBYHOLE_NO_JOBS", value_parser = BoolishValueParser::new())]
+    no_jobs: bool,
+
+    /// How long a silent runner keeps its running jobs before others take them [default: 5s]
+    #[arg(long, value_name = "TIME", env = "CUBBYHOLE_JOB_LEASE", hide_short_help = true)]
+    #[arg(value_parser = parse_time)]
+    job_lease: Option<Duration>,
 
     #[command(flatten)]
     nats: Nats,
@@ -164,7 +173,7 @@ struct ClientLimits {
     #[arg(value_parser = parse_time)]
     body_timeout: Option<Duration>,
 
-    /// How long requests may take to finish at shutdown [default: 30s]
+    /// How long requests and jobs may take to finish at shutdown [default: 30s]
     #[arg(long, value_name = "TIME", env = "CUBBYHOLE_DRAIN_TIMEOUT", hide_short_help = true)]
     #[arg(value_parser = parse_time_or_zero)]
     drain_timeout: Option<Duration>,
@@ -207,6 +216,8 @@ impl Serve {
         options.trusted_proxies = self.trusted_proxy;
         options.cors_origins = self.cors_origin;
         options.sweep_interval = self.sweep_interval.unwrap_or(options.sweep_interval);
+        options.jobs = !self.no_jobs;
+        options.job_lease = self.job_lease.unwrap_or(options.job_lease);
         options.limits = self.clients.limits();
         options.nats = self.nats.options()?;
         allow_open_files();

@@ -38,7 +38,9 @@ impl Default for JobOptions {
 }
 
 impl JobOptions {
-    pub(super) fn check(&self) -> Result<(), SetupError> {
+    /// Fails as starting would.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<(), SetupError> {
         if (SHORTEST_LEASE..=LONGEST_LEASE).contains(&self.lease) {
             return Ok(());
         }

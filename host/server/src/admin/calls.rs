@@ -19,6 +19,7 @@ use crate::{
     failure::Failure,
     http::{
         body,
+        caller::{self, CallerHeader},
         extract::{Path, Query},
         idempotency::{self, KeyHeader},
         middleware::call_options,
@@ -83,14 +84,14 @@ impl LogLine {
 ///
 /// A call that ran is 200 even if it failed, since its lines then matter most.
 #[utoipa::path(post, path = "/v1/installs/{id}/call/{function}", tag = "installs",
-    params(InstallPath, ("function" = String, Path), CallQuery, KeyHeader),
+    params(InstallPath, ("function" = String, Path), CallQuery, KeyHeader, CallerHeader),
     request_body(description = "The function's input, as it is.",
         content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
     responses(
         (status = 200, description = "How it went.", body = CallReport,
             headers(("Idempotency-Status" = String,
                 description = "`stored`, `replayed` or `ignored`, if the request had a key."))),
-        (status = 409, description = "`CONFLICT`: the key was used with another function or input."),
+        (status = 409, description = "`CONFLICT`: the key was used with another function, input or caller."),
     ))]
 async fn call(
     State(app): AppState,
@@ -101,7 +102,7 @@ async fn call(
 ) -> Result<impl IntoResponse, Failure> {
     // The runtime bounds the lines of a call.
     let lines = Arc::new(Mutex::new(Vec::new()));
-    let mut options = call_options(request.headers());
+    let mut options = call_options(request.headers(), caller::read(request.headers())?);
     options.idempotency_key = idempotency::key(request.headers(), target.own_scope(), &function)?;
     options.allow_internal = true;
     options.always_log_failure = true;

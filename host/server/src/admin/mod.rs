@@ -4,6 +4,7 @@ mod answer;
 mod calls;
 mod extensions;
 mod installs;
+mod jobs;
 mod maintenance;
 mod objects;
 mod paging;
@@ -56,6 +57,7 @@ fn router(app: Arc<App>, open_metrics: bool) -> Router {
         .merge(extensions::routes())
         .merge(installs::routes())
         .merge(calls::routes())
+        .merge(jobs::routes())
         .merge(records::routes())
         .merge(settings::routes())
         .merge(secrets::routes())

@@ -90,6 +90,9 @@ struct ImportQuery {
     /// Also load, and count, the rows that the install's manifest or quotas no longer allow.
     #[serde(default)]
     as_is: bool,
+    /// Also load the waiting jobs, which will then run. Otherwise they are dropped, and counted.
+    #[serde(default)]
+    jobs: bool,
 }
 
 /// Import an export into an install.
@@ -110,11 +113,12 @@ async fn import(
     let mut options = ImportOptions::default();
     options.replace = query.replace;
     options.as_is = query.as_is;
+    options.jobs = query.jobs;
     options.passphrase = passphrase(request.headers())?;
     let file = spool(&app, request.into_body()).await?;
     let imported = app.store.import(target.id(), file, options).await?;
-    let Imported { records, objects, settings, secrets, misfits, .. } = imported;
-    info!(records, objects, settings, secrets, misfits = misfits.total(), "imported");
+    let Imported { records, objects, settings, secrets, jobs, misfits, .. } = imported;
+    info!(records, objects, settings, secrets, jobs, misfits = misfits.total(), "imported");
     ok(imported)
 }
 

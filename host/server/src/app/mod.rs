@@ -5,7 +5,7 @@ mod database_probe;
 mod runner_token;
 mod tenant_ids;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use cubbyhole_runtime::Runtime;
 use cubbyhole_store::Store;
@@ -25,6 +25,7 @@ pub(crate) struct App {
     pub(crate) runtime: Runtime,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) limits: ServerLimits,
+    pub(crate) job_lease: Duration,
     pub(crate) runner_token: Option<RunnerToken>,
     pub(crate) nats: Option<NatsStatus>,
     pub(crate) admission: Admission,

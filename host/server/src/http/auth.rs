@@ -43,19 +43,15 @@ pub(crate) fn name_in_log(scope: &Scope) {
 /// The install of a route's first parameter, which the request's token covers.
 pub(crate) struct Access {
     pub(crate) scope: Scope,
-    /// Whether the token is an operator's.
-    pub(crate) is_operator: bool,
+    /// None for the runner's token, and where none is needed.
+    pub(crate) token: Option<TokenScope>,
     _permit: TenantPermit,
 }
 
 impl Access {
     pub(crate) fn admit(app: &App, scope: Scope) -> Result<Self, Failure> {
         name_in_log(&scope);
-        Ok(Self {
-            _permit: app.admission.admit_tenant(scope.tenant_id())?,
-            scope,
-            is_operator: false,
-        })
+        Ok(Self { _permit: app.admission.admit_tenant(scope.tenant_id())?, scope, token: None })
     }
 }
 
@@ -77,7 +73,7 @@ impl FromRequestParts<Arc<App>> for Access {
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Failure> {
         let token = authenticate(app, &parts.headers).await?;
         let access = Self::admit(app, scope_in_path(app, &token, parts).await?)?;
-        Ok(Self { is_operator: matches!(token, TokenScope::Operator), ..access })
+        Ok(Self { token: Some(token), ..access })
     }
 }
 

@@ -15,6 +15,7 @@ use axum::{
     http::{HeaderMap, HeaderName, HeaderValue, header::CONNECTION},
     response::{IntoResponse, Response},
 };
+use cubbyhole_rules::Caller;
 use cubbyhole_runtime::CallOptions;
 use futures::FutureExt;
 use hyper::body::Incoming;
@@ -118,9 +119,10 @@ fn check_head(request: &Request) -> Result<(), Failure> {
     Err(Failure::invalid(message).with("size", size).with("limit", HEAD_BYTES))
 }
 
-/// Options that tag a guest's log lines with the ID of this request.
-pub(crate) fn call_options(headers: &HeaderMap) -> CallOptions {
+/// Options that give a guest and its log lines the ID of this request.
+pub(crate) fn call_options(headers: &HeaderMap, caller: Option<Caller>) -> CallOptions {
     let mut options = CallOptions::default();
+    options.caller = caller;
     options.request_id = headers.get(REQUEST_ID).and_then(|id| id.to_str().ok()).map(Arc::from);
     options
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod auth;
 pub(crate) mod body;
+pub(crate) mod caller;
 pub(crate) mod capacity;
 pub(crate) mod conditions;
 pub(crate) mod extract;

@@ -10,13 +10,16 @@ use axum::{
 };
 use cubbyhole_rules::json;
 use cubbyhole_runtime::Answer;
+use cubbyhole_store::TokenScope;
 
 use crate::{
     app::AppState,
     failure::Failure,
     http::{
         auth::Access,
-        body, conditions,
+        body,
+        caller::{self, CallerHeader},
+        conditions,
         extract::Path,
         idempotency::{self, KeyHeader},
         installs::InstallPath,
@@ -28,7 +31,7 @@ use crate::{
 
 /// Call a function of an extension.
 #[utoipa::path(post, path = "/v1/installs/{id}/call/{function}", tag = "extensions",
-    params(InstallPath, ("function" = String, Path), KeyHeader),
+    params(InstallPath, ("function" = String, Path), KeyHeader, CallerHeader),
     request_body(description = "The function's input, as it is.",
         content((Option<Value> = "application/json"), (Option<Binary> = "application/octet-stream"))),
     responses(
@@ -36,7 +39,7 @@ use crate::{
             headers(("Idempotency-Status" = String,
                 description = "`stored`, `replayed` or `ignored`, if the request had a key.")),
             content((Value = "application/json"), (Binary = "application/octet-stream"))),
-        (status = 409, description = "`CONFLICT`: the key was used with another function or input."),
+        (status = 409, description = "`CONFLICT`: the key was used with another function, input or caller."),
         (status = 422, description = "`EXTENSION_ERROR`: the function returned this message."),
         (status = 502, description = "`EXTENSION_FAILED`: it trapped, or reached a limit."),
     ))]
@@ -47,9 +50,10 @@ pub(super) async fn call(
     request: Request,
 ) -> Result<Response, Failure> {
     conditions::refuse_unsupported(request.headers(), false)?;
-    let mut options = call_options(request.headers());
+    let caller = access.token.as_ref().map(|token| caller::vouched_by(token, request.headers()));
+    let mut options = call_options(request.headers(), caller.transpose()?.flatten());
     options.idempotency_key = idempotency::key(request.headers(), &access.scope, &function)?;
-    options.allow_internal = access.is_operator;
+    options.allow_internal = matches!(access.token, Some(TokenScope::Operator));
     let input =
         body::read(request.into_body(), app.limits.call_body_bytes, app.limits.body_timeout);
     let Answer { output, idempotency: status, .. } =

@@ -15,8 +15,9 @@ use axum::{
     },
     response::{IntoResponse, Response},
 };
+use cubbyhole_rules::Caller;
 use cubbyhole_runtime::{CallError, ResponseBody};
-use cubbyhole_store::Scope;
+use cubbyhole_store::{Scope, TokenScope};
 use http_body_util::BodyExt;
 use percent_encoding::percent_decode_str;
 
@@ -27,6 +28,7 @@ use crate::{
     failure::{Code, Failure},
     http::{
         auth::{self, Access},
+        caller::{self, CallerHeader},
         installs::{self, InstallPath},
         middleware::call_options,
         proxy,
@@ -73,16 +75,14 @@ pub(super) async fn at_own_host(
 ) -> Result<Response, Failure> {
     let target = request.uri().path_and_query().cloned();
     proxy::rewrite(&mut request, "", target.as_ref().map_or("/", PathAndQuery::as_str))?;
-    if !is_public(&scope) {
-        let token = auth::authenticate(app, request.headers()).await?;
-        if !installs::covers(&token, &scope) {
-            return Err(Failure::no_such_install());
-        }
-        request.headers_mut().remove(AUTHORIZATION);
-    } else if holds_host_token(app, request.headers()).await? {
-        request.headers_mut().remove(AUTHORIZATION);
+    if is_public(&scope) {
+        return enter_public(app, scope, request).await;
     }
-    enter(app, scope, request).await
+    let token = auth::authenticate(app, request.headers()).await?;
+    if !installs::covers(&token, &scope) {
+        return Err(Failure::no_such_install());
+    }
+    enter_with_token(app, scope, &token, request).await
 }
 
 /// Send a request to a `wasi:http` component.
@@ -90,7 +90,7 @@ pub(super) async fn at_own_host(
 /// Any method and any deeper path will do. The component sees the path without `/x/{id}`, and
 /// neither the token nor cookies. An install that the operator made public needs no token.
 #[utoipa::path(get, path = "/x/{id}/{path}", tag = "extensions", operation_id = "component",
-    params(InstallPath, ("path" = String, Path)),
+    params(InstallPath, ("path" = String, Path), CallerHeader),
     responses(
         (status = 502, description = "`EXTENSION_FAILED`: it trapped, or reached a limit."),
         (status = "default", description = "Whatever the component answers, with any status."),
@@ -144,27 +144,51 @@ async fn enter_by_path(app: &App, mut request: Request) -> Result<Response, Fail
     request.headers_mut().remove(COOKIE);
 
     // A name can be guessed, so only an ID opens a public install without a token.
-    let scope = match installs::by_id(app, &id).await?.filter(is_public) {
-        Some(scope) => {
-            if holds_host_token(app, request.headers()).await? {
-                request.headers_mut().remove(AUTHORIZATION);
-            }
-            scope
-        }
-        // Without a token, a private install and one that does not exist look the same.
-        None => {
-            let token = auth::authenticate(app, request.headers()).await?;
-            request.headers_mut().remove(AUTHORIZATION);
-            installs::find(app, &token, &id).await?.ok_or_else(Failure::no_such_install)?
-        }
-    };
-    enter(app, scope, request).await
+    if let Some(scope) = installs::by_id(app, &id).await?.filter(is_public) {
+        return enter_public(app, scope, request).await;
+    }
+    // Without a token, a private install and one that does not exist look the same.
+    let token = auth::authenticate(app, request.headers()).await?;
+    let scope = installs::find(app, &token, &id).await?.ok_or_else(Failure::no_such_install)?;
+    enter_with_token(app, scope, &token, request).await
 }
 
-async fn enter(app: &App, scope: Scope, request: Request) -> Result<Response, Failure> {
+/// Enters an install that needs no token. A token that covers it still vouches for a caller.
+async fn enter_public(app: &App, scope: Scope, mut request: Request) -> Result<Response, Failure> {
+    match credentials(app, request.headers()).await? {
+        Credentials::Token(token) if installs::covers(&token, &scope) => {
+            return enter_with_token(app, scope, &token, request).await;
+        }
+        Credentials::Token(_) | Credentials::Withheld => {
+            request.headers_mut().remove(AUTHORIZATION);
+        }
+        Credentials::Other => {}
+    }
+    caller::remove(request.headers_mut());
+    enter(app, scope, None, request).await
+}
+
+async fn enter_with_token(
+    app: &App,
+    scope: Scope,
+    token: &TokenScope,
+    mut request: Request,
+) -> Result<Response, Failure> {
+    request.headers_mut().remove(AUTHORIZATION);
+    let caller = caller::vouched_by(token, request.headers())?;
+    enter(app, scope, caller, request).await
+}
+
+async fn enter(
+    app: &App,
+    scope: Scope,
+    caller: Option<Caller>,
+    request: Request,
+) -> Result<Response, Failure> {
     let (is_public, is_proxied) = (is_public(&scope), proxy::is_proxied(&request));
     let access = Access::admit(app, scope)?;
-    let options = call_options(request.headers());
+    let is_for_anyone = is_public && caller.is_none();
+    let options = call_options(request.headers(), caller);
     let request = bounded(request, &app.limits)?;
     let unread = is_proxied.then(|| request.body().rest());
     let mut answer = app.runtime.handle_http(&access.scope, request, options).await;
@@ -178,25 +202,41 @@ async fn enter(app: &App, scope: Scope, request: Request) -> Result<Response, Fa
     }
     // A shared cache would give the answer to callers who have no token.
     let headers = response.headers_mut();
-    if !is_public && (headers.contains_key(CACHE_CONTROL) || headers.contains_key(EXPIRES)) {
+    if !is_for_anyone && (headers.contains_key(CACHE_CONTROL) || headers.contains_key(EXPIRES)) {
         headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
     }
     Ok(response)
 }
 
-/// A public component may have credentials of its own, so only the host's tokens are removed.
-async fn holds_host_token(app: &App, headers: &HeaderMap) -> Result<bool, Failure> {
+/// What the `Authorization` of a request to a public component holds.
+enum Credentials {
+    /// One of the host's tokens, sent as any other route takes it.
+    Token(TokenScope),
+    /// What is or may hide a token of the host's, and opens nothing here.
+    Withheld,
+    /// Nothing, or the component's own credentials, which it is to see.
+    Other,
+}
+
+async fn credentials(app: &App, headers: &HeaderMap) -> Result<Credentials, Failure> {
     let mut values = headers.get_all(AUTHORIZATION).iter();
-    let Some(value) = values.next() else { return Ok(false) };
+    let Some(value) = values.next() else { return Ok(Credentials::Other) };
     let text = String::from_utf8_lossy(value.as_bytes());
     // A header that is repeated, or that a proxy has joined, could hide a token, so it counts as one.
     if values.next().is_some() || text.to_ascii_lowercase().rfind("bearer ") > Some(0) {
-        return Ok(true);
+        return Ok(Credentials::Withheld);
     }
     let mut words = text.split([' ', '\t', ',']).filter(|word| !word.is_empty());
     let (first, second) = (words.next(), words.next());
-    let Some(token) = second.or(first) else { return Ok(false) };
-    Ok(auth::is_runner(app, token) || app.store.authenticate(token).await?.is_some())
+    let Some(token) = second.or(first) else { return Ok(Credentials::Other) };
+    if auth::is_runner(app, token) {
+        return Ok(Credentials::Withheld);
+    }
+    Ok(match app.store.authenticate(token).await? {
+        Some(scope) if auth::bearer(headers) == Some(token) => Credentials::Token(scope),
+        Some(_) => Credentials::Withheld,
+        None => Credentials::Other,
+    })
 }
 
 /// Bounds a body that is streamed to a component.

@@ -5,6 +5,7 @@
 //! differ from the library's types. A field that has been released keeps its name and its meaning.
 
 mod deleted;
+mod job;
 mod record;
 mod secret;
 mod setting;
@@ -12,6 +13,7 @@ mod token;
 mod value;
 
 pub use deleted::{Deleted, DeletedCount};
+pub use job::{Job, JobCounter, JobCounts, QueuedJob, Timetable, is_paused};
 pub(crate) use record::PublicRecord;
 pub use record::{Collection, Record};
 pub use secret::SecretName;

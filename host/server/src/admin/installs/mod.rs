@@ -74,7 +74,7 @@ async fn get_install(State(app): AppState, target: Target) -> Answer<Install> {
     ok(app.store.find_install(&target.id().to_string()).await?)
 }
 
-/// Change an install's grants, quotas, rate limit or exposure.
+/// Change an install's grants, quotas, limits or exposure.
 #[utoipa::path(patch, path = "/v1/installs/{id}", tag = "installs", params(InstallPath),
     request_body = ConfigChange,
     responses(

@@ -62,6 +62,10 @@ pub(super) struct ConfigChange {
     host: Option<Option<String>>,
     /// Whether its outbound requests may reach private addresses.
     allow_private_network: Option<bool>,
+    /// How many of its jobs may run at once, on all runners together. Null puts it back to 8.
+    #[serde(default, deserialize_with = "present")]
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 1000)]
+    job_concurrency: Option<Option<NonZeroU32>>,
 }
 
 impl ConfigChange {
@@ -78,6 +82,7 @@ impl ConfigChange {
         set(&mut config.public, self.public);
         set(&mut config.host, self.host);
         set(&mut config.allow_private_network, self.allow_private_network);
+        set(&mut config.job_concurrency, self.job_concurrency);
     }
 }
 
