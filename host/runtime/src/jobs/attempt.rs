@@ -8,7 +8,7 @@ use std::{
 
 use cubbyhole_rules::{Error, JobOutcome, engine::Setback};
 use cubbyhole_store::{Claim, Scope};
-use tokio::time::{sleep, timeout_at};
+use tokio::time::{sleep, sleep_until, timeout_at};
 
 use super::dispatch::Dispatch;
 use crate::{CallError, CallOptions, JobReport, fair_permits::Permits};
@@ -110,7 +110,7 @@ async fn keep_lease(
 ) {
     let (mut asked_at, mut held_until) = (asked_at, asked_at + lease);
     loop {
-        tokio::time::sleep_until((asked_at + lease / RENEWALS).into()).await;
+        sleep_until(held_until.min(asked_at + lease / RENEWALS).into()).await;
         asked_at = Instant::now();
         if is_atomic {
             held_until = asked_at + lease;

@@ -55,7 +55,7 @@ pub(super) async fn run(
     waker: Arc<Notify>,
 ) -> Result<(), Error> {
     let look_up = async {
-        let _turn = dispatch.searches.take(install.tenant, 1).await;
+        let _turn = dispatch.searches.take(install.tenant, 1..=1).await;
         dispatch.runtime.store().scope(install.install).await
     };
     let scope = dispatch.stopping.run_until_cancelled(look_up).await;
@@ -129,7 +129,8 @@ impl Drain {
         if self.found.is_empty() || self.searched_at.elapsed() > SEARCH_AGAIN_AFTER {
             self.search().await?;
         }
-        if self.found.is_empty() || self.room() == 0 {
+        let room = self.room();
+        if self.found.is_empty() || room == 0 {
             return Ok(None);
         }
         // Compiling takes no slot and no attempt. If it fails for good, each attempt says why.
@@ -143,14 +144,15 @@ impl Drain {
         };
         let permits = runtime.job_slots();
         let slots_each = slots_each.clamp(1, permits.part());
-        let count = self.room().min(self.found.len()).min((permits.part() / slots_each) as usize);
-        let slots = permits.take(self.install.tenant, count as u32 * slots_each).await;
-        Ok(Some(Ready { rows: self.found.drain(..count).collect(), slots, slots_each }))
+        let count = room.min(self.found.len()) as u32;
+        let slots = permits.take(self.install.tenant, slots_each..=count * slots_each).await;
+        let rows = self.found.drain(..(slots.count() / slots_each) as usize).collect();
+        Ok(Some(Ready { rows, slots, slots_each }))
     }
 
     async fn search(&mut self) -> Result<(), Error> {
         let Self { dispatch, install, scope, .. } = &*self;
-        let turn = dispatch.searches.take(install.tenant, 1).await;
+        let turn = dispatch.searches.take(install.tenant, 1..=1).await;
         // A job with the key of a running one cannot be claimed, and must not hide the others.
         let most = JOBS_AT_ONCE + scope.binding().job_concurrency();
         let DueJobs { due, running, recovered } =
