@@ -1,5 +1,6 @@
 -- Makes wrk's requests, checks every answer, and prints the result as a last line of JSON.
--- Arguments: `fixed ANSWER SEED`, `get KEYS SEED`, `increment KEYS SEED`, or
+-- Arguments: `fixed ANSWER SEED`, `get KEYS SEED`, `increment KEYS SEED`,
+-- `spread KEYS SEED PATH…` with a path for each key, or
 -- `counters KEYS SEED KEYS_A_CALL random|sweep keep|drop PORT…` with a port for each thread.
 
 local threads = {}
@@ -37,6 +38,17 @@ local function init_counters(args)
   end
 end
 
+-- For `spread`: the whole request for each name.
+local requests = {}
+
+local function init_spread(args)
+  keys_a_call, keeps_answers = 1, true
+  for key = 1, keys do
+    local name = string.format("%08d", key - 1)
+    names[key], requests[name] = name, wrk.format("POST", args[3 + key], nil, name)
+  end
+end
+
 function init(args)
   mode, argument = args[1], args[2]
   keys = tonumber(argument)
@@ -46,6 +58,8 @@ function init(args)
     head = wrk.format("GET")
   elseif mode == "counters" then
     init_counters(args)
+  elseif mode == "spread" then
+    init_spread(args)
   else
     -- Keys have one length, so only the last eight digits of a request change.
     head = wrk.format("POST", nil, nil, "key:00000000"):sub(1, -9)
@@ -65,6 +79,8 @@ end
 function request()
   if mode == "counters" then
     return head .. pick_counters()
+  elseif mode == "spread" then
+    return requests[pick_counters()]
   end
   return mode == "fixed" and head or head .. string.format("%08d", math.random(0, keys - 1))
 end
@@ -84,7 +100,7 @@ local function closes_a_request(body)
 end
 
 local function is_right(body)
-  if mode == "counters" then
+  if mode == "counters" or mode == "spread" then
     return closes_a_request(body)
   elseif mode == "get" then
     return #body == 256 and body == '"' .. body:sub(2, 13):rep(21) .. '--"'

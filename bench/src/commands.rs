@@ -8,13 +8,13 @@ use serde_json::Value;
 
 use crate::{peers::output, serve};
 
-/// Adds the bench guest under this manifest, which must name it `bench`.
-pub fn add_guest(database: &Database, manifest: &str) -> Result<()> {
+/// Adds a test guest under this manifest, which must give it the same name.
+pub fn add_guest(database: &Database, guest: &str, manifest: &str) -> Result<()> {
     let folder = Folder::new();
     let path = folder.path().join("cubbyhole.toml");
     fs::write(&path, manifest)?;
     let path = path.to_string_lossy();
-    run(database, &["extension", "add", &guest_arg("bench"), "--manifest", &path]).map(drop)
+    run(database, &["extension", "add", &guest_arg(guest), "--manifest", &path]).map(drop)
 }
 
 /// Installs the bench guest for a new tenant, and returns the install's ID.

@@ -4,10 +4,12 @@
 
 mod commands;
 mod fleet;
+mod ledger;
 mod measure;
 mod network;
 mod peers;
 mod plan;
+mod processes;
 mod publish;
 #[path = "../../tests/guests/bench/src/records.rs"]
 mod records;

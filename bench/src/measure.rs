@@ -22,6 +22,13 @@ pub struct Sample {
     pub p99_ms: f64,
 }
 
+impl Sample {
+    /// For work whose single operations are not timed. The tables leave its percentiles out.
+    pub fn of_rate(per_second: f64) -> Self {
+        Self { per_second, p50_ms: 0.0, p95_ms: 0.0, p99_ms: 0.0 }
+    }
+}
+
 /// The times of single operations, to three significant figures.
 pub struct Latencies(Histogram<u64>);
 

@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::rows::GROUPS;
 
-/// Measures Cubbyhole beside its peers. A full run takes about seventeen minutes.
+/// Measures Cubbyhole beside its peers. A full run takes about twenty-one minutes.
 #[derive(Parser)]
 #[command(name = "scripts/bench", bin_name = "scripts/bench")]
 pub struct Args {
     /// Rows to run, each a name or its first parts, as in `http`, `nats/sqlite` or
-    /// `postgres/put-1`. The groups are postgres, runners, calls, http, atomic, neighbour, scale,
-    /// nats, sweep, removal and footprint. All by default
+    /// `postgres/put-1`. The groups are postgres, runners, calls, http, atomic, jobs, neighbour,
+    /// scale, nats, sweep, removal and footprint. All by default
     #[arg(value_name = "ROW")]
     rows: Vec<String>,
     /// One round of 1 s on little data: shows that the rows work, and not how fast they are
@@ -30,13 +30,13 @@ pub struct Args {
     /// Rounds to take the median of [default: 3]
     #[arg(long, value_parser = value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
-    /// Keys in the large store of the scale rows [default: 1000000]
+    /// Keys in the large store of the scale rows, and jobs of the idle runner [default: 1000000]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100_000_000))]
     keys: Option<u32>,
-    /// Installs in that store, and in the memory row [default: 1000]
+    /// Installs in that store and in the memory row, and a tenth of the idle runner's [default: 1000]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100_000))]
     installs: Option<u32>,
-    /// Keys in most other stores, and half of those for a cold cache [default: 100000]
+    /// Keys in most other stores, half of those for a cold cache, and jobs in a backlog [default: 100000]
     #[arg(long, value_parser = value_parser!(u32).range(10_000..=400_000))]
     base_keys: Option<u32>,
     /// Print JSON in place of the table
@@ -116,6 +116,11 @@ impl Plan {
 
     pub fn half_turn(&self) -> Duration {
         self.turn() / 2
+    }
+
+    /// For how long a row watches what is too rare to measure in turns.
+    pub fn watch(&self) -> Duration {
+        2 * self.rounds * self.turn()
     }
 }
 

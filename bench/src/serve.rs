@@ -76,8 +76,12 @@ impl Serve {
         Ok(Self { public, admin, start_up, process, _folder: folder })
     }
 
+    pub fn pid(&self) -> u32 {
+        self.process.pid()
+    }
+
     pub fn resident_megabytes(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.pid()))?;
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
         let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
         let kibibytes: f64 = line.context("no VmRSS")?.trim_end_matches("kB").trim().parse()?;
         Ok(kibibytes * 1024.0 / 1e6)

@@ -1,4 +1,4 @@
-//! HTTP requests that must be answered with 200.
+//! HTTP requests that must succeed.
 
 use std::net::SocketAddr;
 
@@ -59,7 +59,7 @@ impl Connection {
         self.sender.ready().await?;
         let (head, body) = self.sender.send_request(request).await?.into_parts();
         let body = body.collect().await?.to_bytes();
-        ensure!(head.status == 200, "{path} gave {}: {}", head.status, body.escape_ascii());
+        ensure!(head.status.is_success(), "{path} gave {}: {}", head.status, body.escape_ascii());
         Ok(body)
     }
 }

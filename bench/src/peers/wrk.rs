@@ -65,6 +65,14 @@ pub fn counter_turn(sites: &[&Site], path: &str, calls: Calls, time: Duration) -
     run(sites[0], path, calls.callers, threads, time, &args)
 }
 
+/// Each call goes to any of the paths, with the number of that path as its counter's name.
+pub fn spread_turn(site: &Site, paths: &[String], time: Duration) -> Result<Outcome> {
+    let (keys, seed) = (paths.len().to_string(), seed());
+    let mut args = vec!["spread", &keys, &seed];
+    args.extend(paths.iter().map(String::as_str));
+    run(site, "/", CALLERS, threads_for(CALLERS), time, &args)
+}
+
 fn threads_for(callers: usize) -> usize {
     (cores() / 2).clamp(1, 4).min(callers)
 }

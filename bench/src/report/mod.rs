@@ -202,6 +202,11 @@ fn number(value: f64) -> String {
     format!("{value:.decimals$}").trim_end_matches('0').trim_end_matches('.').to_owned()
 }
 
+/// Nothing for a side whose single operations were not timed.
+fn percentile(milliseconds: f64) -> String {
+    if milliseconds == 0.0 { String::new() } else { number(milliseconds) }
+}
+
 /// With commas between the thousands.
 pub fn grouped(whole: u64) -> String {
     match whole {

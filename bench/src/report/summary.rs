@@ -1,9 +1,9 @@
 //! The short form of the results, which `docs/performance.md` shows.
 
-use super::{Report, Row, amount, number};
+use super::{Report, Row, amount, number, percentile};
 
 /// The rows that a reader decides by, in the order shown.
-const HEADLINES: [&str; 45] = [
+const HEADLINES: [&str; 55] = [
     "postgres/get-64",
     "postgres/get-1",
     "postgres/put-64",
@@ -39,6 +39,16 @@ const HEADLINES: [&str; 45] = [
     "atomic/postgres/small-cache/read-64",
     "atomic/sqlite/small-cache/update-64",
     "atomic/postgres/small-cache/update-64",
+    "jobs/sqlite/drain/http",
+    "jobs/postgres/drain/http",
+    "jobs/sqlite/drain/deno",
+    "jobs/postgres/drain/deno",
+    "jobs/sqlite/lateness",
+    "jobs/postgres/lateness",
+    "jobs/sqlite/backlog",
+    "jobs/postgres/backlog",
+    "jobs/sqlite/idle",
+    "jobs/postgres/idle",
     "neighbour/postgres/put/flood",
     "neighbour/sqlite/put/flood",
     "scale/postgres/get",
@@ -86,10 +96,12 @@ impl Report {
     }
 }
 
-/// How many of a row's figures the table has. Those of an atomic call are read together.
+/// How many of a row's figures the table has. Those of atomic calls and of jobs are read together.
 fn figures_shown(row: &Row) -> usize {
     match HEADLINES.contains(&&*row.name) {
-        true if row.name.starts_with("atomic/") => row.figures.len(),
+        true if ["atomic/", "jobs/"].iter().any(|group| row.name.starts_with(group)) => {
+            row.figures.len()
+        }
         is_headline => usize::from(is_headline),
     }
 }
@@ -98,7 +110,8 @@ fn line_of(row: &Row) -> String {
     // The sides of other rows are no rates of the work that the row names.
     let is_rate = row.compared.is_some() || row.sides.len() == 1;
     let mut sides = row.sides.iter().filter(|_| is_rate);
-    let ours = sides.next().map(|side| [side.median.per_second, side.median.p99_ms].map(number));
+    let ours =
+        sides.next().map(|side| [number(side.median.per_second), percentile(side.median.p99_ms)]);
     let [rate, p99] = ours.unwrap_or_default();
     let others = row.compared.into_iter().flat_map(|by| {
         sides.clone().map(move |side| format!("{}: {}", side.name, amount(by.of(side), by.unit())))

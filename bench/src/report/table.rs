@@ -1,6 +1,6 @@
 //! The results as a Markdown table, padded to be read in a terminal too.
 
-use super::{Report, Row, number};
+use super::{Report, Row, number, percentile};
 
 const HEADINGS: [&str; 9] =
     ["Row", "Side", "Per second", "p50 ms", "p95 ms", "p99 ms", "Figure", "Target", "Result"];
@@ -46,9 +46,9 @@ fn lines_of(row: &Row) -> impl Iterator<Item = Line> {
             (index == 0).then(|| row.name.clone()),
             side.map(|side| side.name.clone()),
             side.map(|side| number(side.median.per_second)),
-            side.map(|side| number(side.median.p50_ms)),
-            side.map(|side| number(side.median.p95_ms)),
-            side.map(|side| number(side.median.p99_ms)),
+            side.map(|side| percentile(side.median.p50_ms)),
+            side.map(|side| percentile(side.median.p95_ms)),
+            side.map(|side| percentile(side.median.p99_ms)),
             figure.map(|figure| figure.measured()),
             figure.and_then(|figure| figure.goal()),
             figure.and_then(|figure| figure.verdict()).map(String::from),

@@ -4,6 +4,7 @@ mod atomic;
 mod calls;
 mod footprint;
 mod http;
+mod jobs;
 mod nats;
 mod neighbour;
 mod postgres;
@@ -20,12 +21,13 @@ use crate::{
     report::{Report, Row},
 };
 
-pub const GROUPS: [&str; 11] = [
+pub const GROUPS: [&str; 12] = [
     "postgres",
     "runners",
     "calls",
     "http",
     "atomic",
+    "jobs",
     "neighbour",
     "scale",
     "nats",
@@ -69,6 +71,7 @@ impl Bench {
                 continue;
             }
             match group {
+                "jobs" => jobs::run(self, backend, &stem).await?,
                 "neighbour" => neighbour::run(self, backend, &stem).await?,
                 "scale" => scale::run(self, backend, &stem).await?,
                 "nats" => nats::run(self, backend, &stem).await?,

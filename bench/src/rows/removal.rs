@@ -85,7 +85,7 @@ async fn copy_record(database: &Database, scope: &Scope, copies: u32) {
     let copy = format!(
         "WITH RECURSIVE copies(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM copies WHERE n < {copies})
          INSERT INTO records SELECT tenant_id, install_id, epoch, revision, created_at, updated_at,
-             expires_at, space, {key}, etag, metadata, value
+             expires_at, space, {key}, etag, metadata, value, due_at
          FROM records CROSS JOIN copies WHERE install_id = {install}"
     );
     database.execute(&copy).await;

@@ -2,15 +2,13 @@
 
 use std::{cell::RefCell, ops::Range, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 
-use super::{
-    ledger::Ledger,
-    work::{Kind, Pick, READ_64, Work},
-};
+use super::work::{Kind, Pick, READ_64, Work};
 use crate::{
     fleet::CALLERS,
+    ledger::Ledger,
     peers::wrk::{self, Calls, Outcome},
     web::Site,
 };
@@ -76,10 +74,7 @@ impl Counters {
             if kind == Kind::Plain && work.pick != Pick::Sweep {
                 ledger.allow_losses();
             }
-            let (kept, answers) = (outcome.kept.len() as u64, outcome.answers);
-            ensure!(kept == answers, "wrk counted {answers} answers, and printed {kept}");
-            outcome.kept.iter().try_for_each(|values| ledger.answered(values))?;
-            ledger.cut_off(work.callers as u64 * u64::from(work.keys_a_call));
+            ledger.note_turn(&outcome, work.callers as u64 * u64::from(work.keys_a_call))?;
         }
         Ok(outcome)
     }

@@ -1,14 +1,13 @@
 //! Atomic calls over HTTP, from `wrk` to a warm guest, on SQLite and on Postgres.
 //!
 //! `bench/README.md` has the method, under "Atomic calls". [`counters`] makes the calls of every
-//! row, and [`ledger`] checks that none of their updates is lost.
+//! row, and [`crate::ledger`] checks that none of their updates is lost.
 
 mod beside_plain;
 mod beside_workerd;
 mod cache_use;
 mod counters;
 mod distant;
-mod ledger;
 mod stage;
 mod two_runners;
 mod work;

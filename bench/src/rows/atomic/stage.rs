@@ -17,7 +17,7 @@ pub struct Stage {
 
 impl Stage {
     pub async fn new(stem: String, database: Database) -> Result<Self> {
-        commands::add_guest(&database, include_str!("cubbyhole.toml"))?;
+        commands::add_guest(&database, "bench", include_str!("cubbyhole.toml"))?;
         let runner = Serve::start_on(database.url(), &commands::operator_token(&database)?, &[])?;
         let counters = install(&database, &runner, "atomic", KEYS, 0).await?;
         Ok(Self { stem, counters, runner, database })

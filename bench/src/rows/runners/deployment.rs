@@ -29,7 +29,7 @@ pub struct Deployment {
 
 impl Deployment {
     pub async fn new(database: Database) -> Result<Self> {
-        commands::add_guest(&database, MANIFEST)?;
+        commands::add_guest(&database, "bench", MANIFEST)?;
         let install = commands::install(&database, TENANT)?;
         let token = commands::operator_token(&database)?;
 

@@ -4,6 +4,8 @@ use std::collections::HashSet;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::peers::wrk::Outcome;
+
 #[derive(Default)]
 pub struct Ledger {
     /// Each counter with each count that it was said to have reached.
@@ -32,8 +34,17 @@ impl Ledger {
         Ok(())
     }
 
+    /// Notes the answers of a turn of `wrk`, and the additions that can be under way when it ends.
+    pub fn note_turn(&mut self, outcome: &Outcome, under_way: u64) -> Result<()> {
+        let (kept, answers) = (outcome.kept.len() as u64, outcome.answers);
+        ensure!(kept == answers, "wrk counted {answers} answers, and printed {kept}");
+        outcome.kept.iter().try_for_each(|values| self.answered(values))?;
+        self.cut_off(under_way);
+        Ok(())
+    }
+
     /// Notes additions that were asked for and not answered.
-    pub fn cut_off(&mut self, additions: u64) {
+    fn cut_off(&mut self, additions: u64) {
         self.most += additions;
     }
 
