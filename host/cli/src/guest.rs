@@ -10,13 +10,13 @@ use std::{
 use anyhow::Result;
 use clap::{Args, ValueHint};
 use console::style;
-use cubbyhole_rules::{Manifest, json, text::printable};
+use cubbyhole_rules::{Caller, Manifest, json, text::printable};
 use cubbyhole_runtime::{
     CallOptions, IdempotencyStatus, Inspection, Level, Runtime, RuntimeOptions, Source,
     limits::INPUT_BYTES,
 };
 use cubbyhole_server::views::Encoded;
-use cubbyhole_store::Scope;
+use cubbyhole_store::{Scope, Uuid};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -121,9 +121,6 @@ pub struct CallInput {
     /// Pass the input byte for byte, even if it is not JSON
     #[arg(long)]
     raw: bool,
-    /// Make an atomic call safe to repeat: for 24 hours, the same key gets the first answer
-    #[arg(long, value_name = "TEXT")]
-    pub idempotency_key: Option<String>,
 }
 
 impl CallInput {
@@ -149,6 +146,33 @@ impl CallInput {
             None => Ok(self.input.clone().map(String::into_bytes)),
         }
     }
+}
+
+/// What a call has beside its input.
+#[derive(Args)]
+pub struct CallFlags {
+    /// Make an atomic call safe to repeat: for 24 hours, the same key gets the first answer
+    #[arg(long, value_name = "TEXT")]
+    pub idempotency_key: Option<String>,
+    /// Who the extension is told is calling, such as '{"user": "ada"}'
+    #[arg(long, value_name = "JSON", value_parser = parse_caller)]
+    pub caller: Option<Caller>,
+}
+
+impl CallFlags {
+    /// The options of one call by the operator, with a request ID of its own.
+    pub fn options(&self) -> CallOptions {
+        let mut options = to_terminal();
+        options.request_id = Some(Uuid::new_v4().simple().to_string().into());
+        options.idempotency_key = self.idempotency_key.clone();
+        options.caller = self.caller.clone();
+        options.allow_internal = true;
+        options
+    }
+}
+
+pub fn parse_caller(json: &str) -> Result<Caller, String> {
+    Caller::new(json).map_err(|error| error.to_string())
 }
 
 /// Shows a guest's output and log lines on standard error, as they come.
@@ -180,12 +204,9 @@ pub async fn call(
     scope: &Scope,
     function: &str,
     input: &[u8],
-    idempotency_key: Option<String>,
+    flags: &CallFlags,
 ) -> Result<()> {
-    let mut options = to_terminal();
-    options.idempotency_key = idempotency_key;
-    options.allow_internal = true;
-    let answer = runtime.call_with_status(scope, function, input, options).await?;
+    let answer = runtime.call_with_status(scope, function, input, flags.options()).await?;
     match answer.idempotency {
         Some(IdempotencyStatus::Replayed) => {
             output::note("This is the stored answer of an earlier call with the same key.");

@@ -1,6 +1,7 @@
 //! The `cubbyhole` command.
 
 mod args;
+mod attempts;
 mod author;
 mod commands;
 mod config;

@@ -64,6 +64,14 @@ pub fn parse_time(text: &str) -> Result<Duration, String> {
     time.ok_or_else(|| "the time must be above zero".to_owned())
 }
 
+/// RFC 3339, with `Z` or an offset.
+pub fn parse_instant(text: &str) -> Result<Timestamp, String> {
+    serde_json::from_value(text.trim().into()).map_err(|_| {
+        "give a time with its zone, such as 2030-01-31T12:00:00Z or 2030-01-31T13:00:00+01:00"
+            .into()
+    })
+}
+
 /// `HOST:PORT`, or a bare port on loopback.
 pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();

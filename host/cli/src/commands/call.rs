@@ -6,7 +6,7 @@ use clap::Args;
 use super::Target;
 use crate::{
     context::Context,
-    guest::{self, CallInput, GuestLimits},
+    guest::{self, CallFlags, CallInput, GuestLimits},
 };
 
 #[derive(Args)]
@@ -18,6 +18,8 @@ pub struct Call {
     #[command(flatten)]
     input: CallInput,
     #[command(flatten)]
+    flags: CallFlags,
+    #[command(flatten)]
     limits: GuestLimits,
 }
 
@@ -26,7 +28,6 @@ impl Call {
         let input = self.input.read()?;
         let scope = context.guest_scope(&context.install(&self.target.install).await?).await?;
         let runtime = self.limits.runtime(context).await?;
-        guest::call(context, &runtime, &scope, &self.function, &input, self.input.idempotency_key)
-            .await
+        guest::call(context, &runtime, &scope, &self.function, &input, &self.flags).await
     }
 }

@@ -1,11 +1,16 @@
 //! What an install may do, and who may reach it.
 
+use std::num::NonZeroU32;
+
 use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser};
-use cubbyhole_rules::Capability;
+use cubbyhole_rules::{Capability, limits};
 use cubbyhole_store::{Install, InstallConfig, InstallState};
 
-use super::{Target, listed};
+use super::{
+    Target, listed,
+    quota::{Limit, parse_limit},
+};
 use crate::{context::Context, failure::usage, output, table::Table, units};
 
 #[derive(Args)]
@@ -34,6 +39,17 @@ pub struct Configure {
     #[arg(require_equals = true, value_parser = BoolishValueParser::new())]
     #[arg(hide_possible_values = true)]
     allow_private_network: Option<bool>,
+    /// How many of its jobs may run at once, on all runners together: 1 to 1000, or `default` for 8
+    #[arg(long, value_name = "N", value_parser = parse_concurrency)]
+    job_concurrency: Option<Limit<NonZeroU32>>,
+}
+
+fn parse_concurrency(text: &str) -> Result<Limit<NonZeroU32>, String> {
+    let most = limits::JOB_CONCURRENCY;
+    parse_limit(text, |text| {
+        let count = text.parse().ok().filter(|count: &NonZeroU32| count.get() <= most);
+        count.ok_or_else(|| format!("give a number from 1 to {most}, or `default`"))
+    })
 }
 
 impl Configure {
@@ -62,6 +78,7 @@ impl Configure {
         }
         config.allow_private_network =
             self.allow_private_network.unwrap_or(config.allow_private_network);
+        config.job_concurrency = self.job_concurrency.map_or(config.job_concurrency, |it| it.0);
     }
 }
 
@@ -110,6 +127,10 @@ pub async fn show(context: &Context, headline: &str, install: &Install) -> Resul
         let private = if config.allow_private_network { "allowed" } else { "refused" };
         table.field("private network", private);
     }
+    if config.grants.contains(&Capability::Jobs) || config.job_concurrency.is_some() {
+        let at_once = config.job_concurrency.map_or(limits::JOB_DEFAULT_CONCURRENCY, u32::from);
+        table.field("jobs at once", at_once);
+    }
     if manifest.atomic {
         table.field("calls", "atomic");
     }
@@ -117,7 +138,10 @@ pub async fn show(context: &Context, headline: &str, install: &Install) -> Resul
         let atomic = if manifest.is_atomic(name) { "atomic" } else { "not atomic" };
         let internal = if function.internal { ", internal" } else { "" };
         let purpose = function.description.as_ref().map(|text| format!(": {text}"));
-        let facts = format!("{atomic}{internal}{}", purpose.unwrap_or_default());
+        let zone = function.time_zone.as_deref().unwrap_or("UTC");
+        let times = function.schedule.as_ref().map(|line| format!(", runs at `{line}` {zone}"));
+        let (times, purpose) = (times.unwrap_or_default(), purpose.unwrap_or_default());
+        let facts = format!("{atomic}{internal}{times}{purpose}");
         table.field(&format!("function {name}"), facts);
     }
     table.field("namespaces", listed(manifest.namespace_names()));

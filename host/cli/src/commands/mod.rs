@@ -5,6 +5,7 @@ mod configure;
 mod demo;
 mod extension;
 mod install;
+mod jobs;
 mod kv;
 mod listing;
 mod maintenance;
@@ -64,7 +65,7 @@ pub enum Command {
     },
     /// Add, install and call a component in one step
     Run(run::Run),
-    /// Serve the HTTP API, the console and the NATS bridge
+    /// Serve the HTTP API, the console and the NATS bridge, and run jobs
     Serve(Box<serve::Serve>),
     /// Create, list and delete tenants
     #[command(subcommand)]
@@ -76,7 +77,7 @@ pub enum Command {
     Install(install::Add),
     /// List the installs
     Installs(install::List),
-    /// Show or change an install's grants and its reach over HTTP
+    /// Show or change an install's grants, its reach over HTTP and its jobs at once
     Configure(configure::Configure),
     /// Move an install to another version, keeping its data
     Upgrade(install::Upgrade),
@@ -88,6 +89,9 @@ pub enum Command {
     Uninstall(install::Uninstall),
     /// Call a function of an install
     Call(call::Call),
+    /// List, add, cancel, retry and run an install's jobs
+    #[command(subcommand)]
+    Jobs(jobs::Command),
     /// Read and write an install's records
     #[command(subcommand)]
     Kv(kv::Command),
@@ -161,6 +165,7 @@ impl Command {
             Self::Restore(target) => install::restore(context, &target).await,
             Self::Uninstall(uninstall) => uninstall.run(context).await,
             Self::Call(call) => call.run(context).await,
+            Self::Jobs(command) => command.run(context).await,
             Self::Kv(command) => command.run(context).await,
             Self::Objects(command) => command.run(context).await,
             Self::Settings(command) => command.run(context).await,

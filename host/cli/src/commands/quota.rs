@@ -24,7 +24,7 @@ pub enum Command {
 
 /// A limit as typed: a number, or none to go back to the default.
 #[derive(Clone, Copy)]
-struct Limit<T>(Option<T>);
+pub struct Limit<T>(pub Option<T>);
 
 #[derive(Args)]
 #[command(group(
@@ -48,7 +48,7 @@ pub struct Set {
     rate_limit: Option<Limit<NonZeroU32>>,
 }
 
-fn parse_limit<T>(
+pub fn parse_limit<T>(
     text: &str,
     parse: impl FnOnce(&str) -> Result<T, String>,
 ) -> Result<Limit<T>, String> {

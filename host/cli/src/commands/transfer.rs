@@ -113,6 +113,9 @@ pub struct Import {
     /// Also load the rows that the install's manifest or quotas no longer allow, and count them
     #[arg(long)]
     as_is: bool,
+    /// Also load the jobs that were waiting, which will then run
+    #[arg(long)]
+    jobs: bool,
     /// Ask for the passphrase of the file's secrets; CUBBYHOLE_PASSPHRASE gives it too
     #[arg(long)]
     secrets: bool,
@@ -124,6 +127,7 @@ impl Import {
         let mut options = ImportOptions::default();
         options.replace = self.replace;
         options.as_is = self.as_is;
+        options.jobs = self.jobs;
         options.passphrase = match secret_variable(PASSPHRASE)? {
             None if self.secrets => Some(passphrase(false)?),
             given => given.map(Into::into),
@@ -150,6 +154,13 @@ impl Import {
             units::count(imported.secrets, "secret"),
             install.path()
         );
+        if imported.jobs > 0 {
+            text += &format!(" Queued {}.", units::count(imported.jobs, "job"));
+        }
+        if imported.dropped_jobs > 0 {
+            let dropped = units::count(imported.dropped_jobs, "waiting job");
+            text += &format!(" Dropped {dropped}, which --jobs would keep.");
+        }
         if imported.expired > 0 {
             text += &format!(" Left out {}.", units::count(imported.expired, "expired record"));
         }

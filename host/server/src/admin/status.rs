@@ -46,7 +46,8 @@ async fn totals(app: &App) -> Option<Totals> {
     description = "OpenMetrics text.", body = String, content_type = "application/openmetrics-text")))]
 async fn metrics(State(app): AppState) -> impl IntoResponse {
     let backlog = timeout(TOTALS_TIME, app.metrics.backlog.refresh(&app.store));
-    let (totals, _) = tokio::join!(totals(&app), backlog);
+    let jobs = timeout(TOTALS_TIME, app.metrics.jobs.refresh(&app.store));
+    let (totals, ..) = tokio::join!(totals(&app), backlog, jobs);
     let text = app.metrics.render(totals, &app.runtime.stats(), app.admission.in_flight());
     ([(CONTENT_TYPE, OPEN_METRICS)], text)
 }

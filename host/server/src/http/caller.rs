@@ -50,4 +50,10 @@ pub(crate) fn read(headers: &HeaderMap) -> Result<Option<Caller>, Failure> {
 /// Takes the header out, so that a component never sees one that nobody vouches for.
 pub(crate) fn remove(headers: &mut HeaderMap) {
     headers.remove(CALLER);
+    remove_lookalike(headers);
+}
+
+/// CGI and WSGI read an underscore as a dash.
+pub(crate) fn remove_lookalike(headers: &mut HeaderMap) {
+    headers.remove("cubbyhole_caller");
 }

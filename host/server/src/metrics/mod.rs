@@ -2,6 +2,8 @@
 
 mod backlog;
 mod door;
+mod jobs;
+mod pace;
 mod tally;
 
 use std::{
@@ -11,7 +13,7 @@ use std::{
 
 use axum::http::StatusCode;
 use cubbyhole_rules::Error;
-use cubbyhole_runtime::{CallError, Export, IdempotencyStatus, Stats};
+use cubbyhole_runtime::{CallError, Export, IdempotencyStatus, JobReport, Stats};
 use cubbyhole_store::{AtomicStats, Swept, Totals};
 use prometheus_client::{
     encoding::{EncodeLabelSet, text},
@@ -24,7 +26,7 @@ use prometheus_client::{
     registry::{Metric, Registry},
 };
 
-use self::backlog::BacklogGauges;
+use self::{backlog::BacklogGauges, jobs::JobMetrics};
 pub(crate) use self::{
     door::Door,
     tally::{BUCKET_BOUNDS, Tally, TallySnapshot},
@@ -49,6 +51,7 @@ pub struct Metrics {
     pub(crate) operation_tally: Tally,
     pub(crate) call_tally: Tally,
     pub(crate) backlog: BacklogGauges,
+    pub(crate) jobs: JobMetrics,
 
     requests: Family<Answered, Counter>,
     request_seconds: Timings,
@@ -147,6 +150,7 @@ impl Metrics {
             swept_rows: all.plain("swept_rows", "Rows that the sweeper deleted"),
             sweep_failures: all.plain("sweep_failures", "Sweeps that failed"),
             backlog: BacklogGauges::new(&mut all),
+            jobs: JobMetrics::new(&mut all),
             tenants: all.plain("tenants", "Tenants in the database"),
             installs: all.plain("installs", "Installs in the database"),
             keys: all.plain("stored_keys", "Keys in the database"),
@@ -266,6 +270,10 @@ impl cubbyhole_runtime::Observer for Metrics {
 
     fn idempotency(&self, status: IdempotencyStatus) {
         self.idempotency_keys.get_or_create(&[("status", status.name())]).inc();
+    }
+
+    fn job(&self, report: &JobReport<'_>) {
+        self.jobs.attempt(report);
     }
 
     fn compiled(&self, took: Duration) {

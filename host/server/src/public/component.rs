@@ -175,6 +175,7 @@ async fn enter_with_token(
     mut request: Request,
 ) -> Result<Response, Failure> {
     request.headers_mut().remove(AUTHORIZATION);
+    caller::remove_lookalike(request.headers_mut());
     let caller = caller::vouched_by(token, request.headers())?;
     enter(app, scope, caller, request).await
 }

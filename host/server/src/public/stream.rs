@@ -22,7 +22,10 @@ use tokio_util::io::ReaderStream;
 use crate::{
     ServerLimits,
     failure::Failure,
-    http::body::{self, Upload},
+    http::{
+        body::{self, Upload},
+        caller,
+    },
 };
 
 /// The rest of an upload is held in memory up to this size, and beyond it in a temporary file.
@@ -92,7 +95,9 @@ impl Source {
         };
         self.waited += self.wait.take().map_or(Duration::ZERO, |(since, _)| since.elapsed());
         Poll::Ready(frame.map(|frame| {
-            let frame = frame.map_err(|_| body::broken())?;
+            let mut frame = frame.map_err(|_| body::broken())?;
+            // A guest's framework may put trailers among the headers.
+            frame.trailers_mut().into_iter().for_each(caller::remove);
             self.received += frame.data_ref().map_or(0, Bytes::len) as u64;
             if self.received > self.limit { Err(body::too_long(self.limit)) } else { Ok(frame) }
         }))

@@ -26,6 +26,7 @@
  * @property {string[]} grants
  * @property {Quota} quota
  * @property {number | null} rateLimit
+ * @property {number | null} jobConcurrency
  * @property {boolean} public
  * @property {string | null} host
  * @property {boolean} allowPrivateNetwork
@@ -38,7 +39,8 @@
  * @property {boolean} [atomic]
  * @property {boolean} [warm]
  * @property {boolean} [allow_undeclared]
- * @property {Record<string, {description?: string, atomic?: boolean, internal?: boolean}>} [functions]
+ * @property {Record<string, {description?: string, atomic?: boolean, internal?: boolean,
+ *   schedule?: string, time_zone?: string}>} [functions]
  * @property {Record<string, object>} [namespaces]
  * @property {Record<string, {description?: string, schema?: unknown}>} [settings]
  * @property {Record<string, object>} [objects]

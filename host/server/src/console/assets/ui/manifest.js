@@ -15,6 +15,7 @@ const MEANINGS = {
   secrets: "Read its secrets.",
   "secrets.write": "Change its secrets.",
   objects: "Keep and query its own typed objects.",
+  jobs: "Run its own functions later and on its schedules, with nobody calling. Withholding it pauses them.",
 };
 
 /** @param {Manifest} manifest */
@@ -42,12 +43,22 @@ function functionLines(manifest) {
   });
 }
 
+/** A line for each function that has a schedule, if any has. @param {Manifest} manifest */
+export function scheduleLines(manifest) {
+  const code = (/** @type {string} */ text) => h("code", {}, printable(text));
+  const lines = Object.entries(manifest.functions ?? {}).flatMap(([name, { schedule, time_zone }]) =>
+    schedule ? [h("div", {}, code(name), " at ", code(schedule), " ", printable(time_zone ?? "UTC"))] : [],
+  );
+  return lines.length > 0 && lines;
+}
+
 /** Rows for `facts`. @param {Manifest} manifest */
 export function declarations(manifest) {
   const some = (/** @type {string[]} */ names) => names.length > 0 && chips(names);
   return {
     Calls: manifest.atomic && "Each is one transaction, unless its function says otherwise.",
     Functions: manifest.functions && functionLines(manifest),
+    Schedules: scheduleLines(manifest),
     Namespaces: manifest.capabilities.includes("storage") && chips(namespacesOf(manifest)),
     "Object types": some(Object.keys(manifest.objects ?? {})),
     Settings: some(Object.keys(manifest.settings ?? {})),

@@ -7,7 +7,7 @@ import { href, refresh } from "../../lib/router.js";
 import { printable } from "../../lib/text.js";
 import { openDialog } from "../../ui/dialog.js";
 import { button, checkbox, field, input } from "../../ui/form.js";
-import { grantFields, meaning } from "../../ui/manifest.js";
+import { grantFields, meaning, scheduleLines } from "../../ui/manifest.js";
 import { notice, toast } from "../../ui/notices.js";
 import { badge, card, facts } from "../../ui/page.js";
 import { QUOTA_COLUMNS, quotaBars, quotaFields } from "../../ui/quota.js";
@@ -59,6 +59,7 @@ function aboutCard({ install, extension }) {
     ID: h("code", {}, install.id),
     Installed: time(install.createdAt),
     "Rate limit": rateLimit ? `${count(rateLimit)} operations a second` : "None",
+    Schedules: scheduleLines(extension.manifest),
     Component: extension.digest ? h("code", {}, `sha256:${extension.digest}`) : "None",
   };
   return card("About", null, facts(rows));

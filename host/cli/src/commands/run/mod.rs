@@ -1,5 +1,7 @@
 //! `run`: builds, adds, installs and calls an extension in one step.
 
+mod jobs;
+
 use std::{
     fs,
     io::{self, IsTerminal},
@@ -12,8 +14,8 @@ use std::{
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use console::style;
-use cubbyhole_rules::Manifest;
-use cubbyhole_runtime::{CallOptions, Exports, Runtime, Source};
+use cubbyhole_rules::{Capability, Manifest};
+use cubbyhole_runtime::{Runtime, Source};
 use cubbyhole_server::Preview;
 use cubbyhole_store::{Install, Origin, Scope, UpgradeOptions};
 use tokio::{
@@ -22,11 +24,12 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
+use self::jobs::Worker;
 use crate::{
     author::{self, Sources},
     context::Context,
     failure::{self, hinted, if_unconfirmed, usage},
-    guest::{self, CallInput, ComponentFile, GuestLimits},
+    guest::{self, CallFlags, CallInput, ComponentFile, GuestLimits},
     input,
     output::{self, PipeClosed},
     signals, units,
@@ -41,6 +44,7 @@ const WATCH_PAUSE: Duration = Duration::from_millis(250);
 Examples:
   cubbyhole run counter.wasm increment --tenant acme
   cubbyhole run . greet --input '{\"name\": \"Ada\"}' --watch
+  cubbyhole run . --watch                  an extension with jobs: runs them as they fall due
   cubbyhole run site.wasm                  a wasi:http component: listens, and prints its URL
   cubbyhole run tool.wasm -- --verbose     a wasi:cli component: runs, with these arguments")]
 pub struct Run {
@@ -53,13 +57,15 @@ pub struct Run {
     args: Vec<String>,
     #[command(flatten)]
     input: CallInput,
+    #[command(flatten)]
+    flags: CallFlags,
     /// The tenant, which is created if it is new [default: dev, on the default database]
     #[arg(long, short, value_name = "NAME")]
     tenant: Option<String>,
     /// The manifest [default: the one inside the component, or a cubbyhole.toml beside it]
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
-    /// Build and run again whenever a file changes, keeping the data
+    /// Build and run again whenever a file changes, keeping the data; meanwhile, run its jobs
     #[arg(long, short)]
     watch: bool,
     /// Where a wasi:http component listens [default: 127.0.0.1:3000, or else a free port]
@@ -84,6 +90,7 @@ struct Session<'a> {
     /// Made when first needed: until then, Ctrl-C ends the process in the usual way.
     stop: Option<CancellationToken>,
     site: Option<Site>,
+    worker: Option<Worker>,
 }
 
 /// A listening `wasi:http` install.
@@ -109,16 +116,13 @@ impl Run {
             return Err(hinted(error, "give a .wasm component, or an extension's folder"));
         }
         let runtime = self.limits.runtime(context).await?;
-        let mut session = Session { args: &self, context, runtime, tenant, stop: None, site: None };
-        if self.watch {
-            session.watch().await?;
-        } else {
-            session.start(&self.build().await?).await?;
+        let mut session =
+            Session { args: &self, context, runtime, tenant, stop: None, site: None, worker: None };
+        let outcome = session.run().await;
+        if let Some(worker) = session.worker {
+            worker.stop().await?;
         }
-        if let Some(site) = session.site {
-            site.server.await?;
-        }
-        Ok(())
+        outcome
     }
 
     async fn build(&self) -> Result<PathBuf> {
@@ -146,6 +150,18 @@ impl Run {
 }
 
 impl Session<'_> {
+    async fn run(&mut self) -> Result<()> {
+        if self.args.watch {
+            self.watch().await?;
+        } else {
+            self.start(&self.args.build().await?).await?;
+        }
+        if let Some(site) = self.site.take() {
+            site.server.await?;
+        }
+        Ok(())
+    }
+
     fn stop_token(&mut self) -> Result<CancellationToken> {
         let stop = self.stop.take().map_or_else(signals::stop_token, Ok)?;
         Ok(self.stop.insert(stop).clone())
@@ -187,21 +203,48 @@ impl Session<'_> {
     /// Installs the component, and does with it what its exports allow.
     async fn start(&mut self, path: &Path) -> Result<()> {
         let file = ComponentFile::read(&self.runtime, path, self.args.manifest.as_deref()).await?;
-        let action = self.choose(&file.inspection.exports)?;
+        let action = self.choose(&file)?;
         let install = self.install(path, &file).await?;
         let scope = self.context.guest_scope(&install).await?;
+        let stays = self.args.watch || matches!(action, Action::Listen);
+        if stays {
+            self.run_jobs(&scope).await?;
+        }
         match action {
             Action::Call { function, input } => {
-                let key = self.args.input.idempotency_key.clone();
-                guest::call(self.context, &self.runtime, &scope, &function, &input, key).await
+                let flags = &self.args.flags;
+                guest::call(self.context, &self.runtime, &scope, &function, &input, flags).await?;
             }
-            Action::Listen => self.listen(install, scope).await,
-            Action::Command => self.command(&scope).await,
+            Action::Listen => self.listen(install, scope.clone()).await?,
+            Action::Command => self.command(&scope).await?,
+            Action::Jobs => {}
         }
+        if !stays {
+            jobs::mention_waiting(self.context, &scope).await;
+        }
+        Ok(())
     }
 
-    fn choose(&self, exports: &Exports) -> Result<Action> {
-        let Run { function, args, input, path, .. } = self.args;
+    /// Starts to run the install's jobs, unless an earlier build already has.
+    async fn run_jobs(&mut self, scope: &Scope) -> Result<()> {
+        let install = scope.install_id();
+        if let Some(renamed) = self.worker.take_if(|worker| worker.install != install) {
+            renamed.stop().await?;
+        }
+        if self.worker.is_none() && jobs::are_granted(scope) {
+            let stop = self.stop_token()?;
+            let path = scope.binding().install.path();
+            output::note(format!("Running the jobs of {path} as they fall due."));
+            self.worker = Some(Worker::start(&self.runtime, install, &stop)?);
+        }
+        Ok(())
+    }
+
+    fn choose(&self, file: &ComponentFile) -> Result<Action> {
+        let Run { function, args, input, flags, path, watch, .. } = self.args;
+        let exports = &file.inspection.exports;
+        let asked = file.manifest.as_ref().map(|manifest| &manifest.capabilities);
+        let has_jobs = asked.unwrap_or(&file.inspection.capabilities).contains(&Capability::Jobs);
         Ok(match function {
             _ if !args.is_empty() && !exports.command => {
                 return Err(usage("arguments after -- are for a wasi:cli component; use --input"));
@@ -209,7 +252,7 @@ impl Session<'_> {
             Some(function) if exports.handler => {
                 Action::Call { function: function.clone(), input: input.read()? }
             }
-            _ if input.idempotency_key.is_some() => {
+            _ if flags.idempotency_key.is_some() => {
                 return Err(usage("--idempotency-key is for a FUNCTION of a component's handler"));
             }
             None if exports.http && args.is_empty() => Action::Listen,
@@ -217,8 +260,11 @@ impl Session<'_> {
             Some(_) => {
                 return Err(usage("a wasi:http component has no functions; leave FUNCTION out"));
             }
+            None if has_jobs && *watch => Action::Jobs,
             None => {
-                let hint = format!("cubbyhole run {} FUNCTION [--input JSON]", output::path(path));
+                let or = if has_jobs { ", or add --watch to run its jobs" } else { "" };
+                let hint =
+                    format!("cubbyhole run {} FUNCTION [--input JSON]{or}", output::path(path));
                 return Err(hinted(usage("name the function to call"), hint));
             }
         })
@@ -280,6 +326,7 @@ impl Session<'_> {
             (Ipv4Addr::LOCALHOST, if is_free { USUAL_PORT } else { 0 }).into()
         });
         let preview = Preview::bind(self.runtime.clone(), scope, address).await?;
+        let preview = preview.with_caller(self.args.flags.caller.clone());
         let url = format!("http://{}/", preview.address());
         if !address.ip().is_loopback() {
             output::warn("it takes no token, so anyone who can reach this address can use it");
@@ -300,7 +347,7 @@ impl Session<'_> {
         };
         let is_json = self.context.global.json;
         let (held, lines) = mpsc::channel();
-        let mut options = CallOptions::default();
+        let mut options = self.args.flags.options();
         options.sink = Some(Arc::new(move |source: Source, line: &str| match source {
             Source::Stdout if is_json => _ = held.send(Ok(format!("{line}\n"))),
             Source::Stdout => {
@@ -324,7 +371,12 @@ impl Session<'_> {
 }
 
 enum Action {
-    Call { function: String, input: Vec<u8> },
+    Call {
+        function: String,
+        input: Vec<u8>,
+    },
     Listen,
     Command,
+    /// Nothing but its jobs.
+    Jobs,
 }
