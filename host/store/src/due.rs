@@ -13,7 +13,7 @@ use crate::{
     AdminError, Store,
     commit::{Attempts, Change, Commit},
     db::{DbError, DbResult, params},
-    tables::due_times,
+    tables::{Place, due_times},
 };
 
 /// So many tenants' due times are raised in one commit.
@@ -55,22 +55,25 @@ pub struct JobBacklog {
 }
 
 impl Store {
-    /// Counts the jobs of all installs. It reads each install's row, and no job's.
+    /// Counts the jobs of all installs. It reads each install's row, and at most one of its jobs.
     pub async fn job_backlog(&self) -> Result<JobBacklog, AdminError> {
         let mut conn = self.db().conn().await?.with_timeout(self.db().patience());
         conn.snapshot().await?;
         let now = conn.now().await?;
-        let sql = r#"SELECT usage, due_at FROM cubbyhole.installs
+        let sql = r#"SELECT tenant_id, install_id, epoch, usage, due_at FROM cubbyhole.installs
                      WHERE usage LIKE '%"$jobs"%' OR usage LIKE '%"$running"%' OR usage LIKE '%"$failed"%'"#;
         let mut backlog = JobBacklog::default();
-        for (usage, due_at) in conn.all::<(String, Option<Timestamp>)>(sql, params![]).await? {
+        let installs = conn.all::<(Place, String, Option<Timestamp>)>(sql, params![]).await?;
+        for (place, usage, mut due_at) in installs {
             let usage: Usage = serde_json::from_str(&usage).map_err(DbError::from)?;
             backlog.waiting += usage.of(&Space::waiting_jobs()).keys;
             backlog.running += usage.of(&Space::running_jobs()).keys;
             backlog.failed += usage.of(&Space::failed_jobs()).keys;
-            // Zero stands for a time that no runner has looked up yet.
-            let late =
-                due_at.filter(|due| due.0 > 0).and_then(|due| (now.0 - due.0).try_into().ok());
+            // Zero stands for a time that no runner has looked up yet, as when none runs jobs.
+            if due_at == Some(Timestamp(0)) {
+                due_at = due_times::first_job(&mut conn, place).await?;
+            }
+            let late = due_at.and_then(|due| (now.0 - due.0).try_into().ok());
             backlog.overdue = backlog.overdue.max(Duration::from_millis(late.unwrap_or(0)));
             tokio::task::consume_budget().await;
         }

@@ -21,6 +21,17 @@ pub(crate) async fn installs(
     conn.all(sql, params![by]).await
 }
 
+/// The earliest due time among an install's waiting jobs.
+pub(crate) async fn first_job(
+    conn: &mut Conn,
+    Place { tenant, install, epoch }: Place,
+) -> DbResult<Option<Timestamp>> {
+    let sql = "SELECT due_at FROM cubbyhole.records
+               WHERE tenant_id = $1 AND install_id = $2 AND epoch = $3 AND space = '$jobs' AND due_at >= 0
+               ORDER BY due_at LIMIT 1";
+    conn.first(sql, params![tenant, install, epoch]).await
+}
+
 /// Every running job of an install, and the first `most` of its schedules and of its jobs that are
 /// due by a time, or else by now. Each comes with whether its time has passed. A paused install has none.
 pub(crate) async fn rows(
