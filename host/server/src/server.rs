@@ -119,7 +119,7 @@ impl Server {
         let public_side = async {
             let middleware =
                 Middleware::new(public::Site::new(app.clone(), cors), app.metrics.clone());
-            tokio::join!(public.serve(middleware, begun, overdue), job_side);
+            tokio::join!(biased; job_side, public.serve(middleware, begun, overdue));
             app.shutdown.finish_guests(&app.runtime).await;
             drained.cancel();
         };

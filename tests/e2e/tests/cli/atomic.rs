@@ -39,7 +39,7 @@ async fn a_key_makes_a_call_safe_to_repeat(backend: Backend) {
     let replayed = cli.run(&call("hidden", "add n"));
     assert_eq!(replayed.stdout, "1\n");
     assert_says(&replayed.stderr, &["the stored answer"]);
-    assert_says(&cli.fails(1, &call("hidden", "add m")), &["another function or input"]);
+    assert_says(&cli.fails(1, &call("hidden", "add m")), &["another function, input or caller"]);
     let ignored = cli.run(&call("plain", "add n"));
     assert_eq!(ignored.stdout, "2\n");
     assert_says(&ignored.stderr, &["not atomic", "ignored"]);

@@ -45,6 +45,20 @@ browse("limits, grants and exposure are changed, and the list shows them", async
   assert.equal(await row.getByRole("meter", { name: "keys" }).getAttribute("aria-valuenow"), "75");
 });
 
+browse("jobs are explained, and an edit keeps the limit on them", async (page) => {
+  const functions = { sync: { schedule: "0 3 29 2 *", time_zone: "Europe/Berlin" } };
+  const { route } = await install("timely", { capabilities: ["jobs"], functions }, { probe: true });
+  await api("PATCH", route, { jobConcurrency: 2 });
+  await signIn(page, route);
+  await shows(region(page, "Grants"), "Run its own functions later");
+  await shows(region(page, "About"), "sync at 0 3 29 2 * Europe/Berlin");
+  await press(page, "Edit limits");
+  await control(page, "Rate limit").fill("50");
+  await confirm(page, "Save");
+  await shows(region(page, "About"), "50 operations a second");
+  assert.equal((await api("GET", route)).config.jobConcurrency, 2);
+});
+
 browse("a setting is checked, set exactly, and reset", async (page) => {
   const settings = { seed: { default: 3, description: "Where to start", schema: { type: "integer" } } };
   const { route } = await install("dials", { capabilities: ["settings"], settings });

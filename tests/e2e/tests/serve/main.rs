@@ -1,6 +1,7 @@
 //! `cubbyhole serve`, as real processes on both databases.
 
 mod atomic;
+mod callers;
 mod calls;
 mod components;
 mod conduct;
@@ -10,6 +11,7 @@ mod doors;
 mod fuzz_http;
 mod fuzz_nats;
 mod host;
+mod jobs;
 mod limits;
 mod manual;
 mod nats_bus;

@@ -11,8 +11,8 @@ on_both!(the_public_api_keeps_to_its_document, the_operators_api_keeps_to_its_do
 const CHECKS: &str = "not_a_server_error,status_code_conformance,content_type_conformance,\
                       response_headers_conformance,response_schema_conformance";
 /// Operations after which the others would be refused, and then those that leave nothing behind.
-const RESTRICTING: &str = "^(set_tenant_quota|archive|configure|upgrade|import)$";
-const REMOVING: &str = "^(delete_tenant|remove_extension|uninstall|revoke_token)$";
+const RESTRICTING: &str = "^(set_tenant_quota|archive|configure|upgrade|import|retry_job)$";
+const REMOVING: &str = "^(delete_tenant|remove_extension|uninstall|revoke_token|cancel_job)$";
 
 /// A runner with one install, to which the routes' parameters are pinned. Left to itself,
 /// schemathesis would get no further than 404.
@@ -20,10 +20,14 @@ async fn prepared(backend: Backend) -> Host {
     let host = Host::keyed(backend, &[]);
     let mut manifest = notes_manifest();
     manifest["allow_undeclared"] = true.into();
+    manifest["capabilities"].as_array_mut().unwrap().push("jobs".into());
     host.publish(manifest, Some("probe")).await;
     let id = host.install("acme", "notes").await;
     let tickets = format!("/v1/installs/{id}/objects/ticket");
     let ticket = text(&host.admin_send("POST", &tickets, json!({"value": {}})).await.ok()["key"]);
+    let job = json!({"function": "echo", "delaySeconds": 3600});
+    let job =
+        text(&host.admin_send("POST", &format!("/v1/installs/{id}/jobs"), job).await.ok()["id"]);
     let config = format!(
         r#"[parameters]
         "path.id" = "{id}"
@@ -32,6 +36,7 @@ async fn prepared(backend: Backend) -> Host {
         "path.function" = "echo"
         "path.type" = "ticket"
         "path.objectId" = "{ticket}"
+        "path.jobId" = "{job}"
         "query.namespace" = "default"
         "#
     );
