@@ -113,17 +113,21 @@ impl Install {
     /// has left, as the operator would.
     pub fn retry_job(&self, id: impl AsRef<str>) -> Result<()> {
         let (id, _turn) = (id.as_ref(), self.0.take_turn());
+        let name = text::quoted(id);
         let refusal = self.as_operator(|policy, rows| {
-            let Some(job) = rows.job(policy, id)? else { return Ok(Some("does not exist")) };
+            let Some(job) = rows.job(policy, id)? else {
+                return Ok(Some(format!("there is no job {name}")));
+            };
             let write = match job.state() {
                 JobState::Failed => policy.retry_failed_job(&job)?,
                 JobState::Waiting => policy.hasten_job(&job)?,
-                _ => return Ok(Some("is running")),
+                _ => return Ok(Some(format!("the job {name} is running"))),
             };
-            let replaced = "was replaced by another with its key, which is waiting";
+            let replaced =
+                format!("the job {name} was replaced by another with its key, which is waiting");
             Ok(rows.write(policy, &write)?.err().map(|_| replaced))
         })?;
-        refusal.map_or(Ok(()), |why| Err(format!("the job {} {why}", text::quoted(id)).into()))
+        refusal.map_or(Ok(()), |message| Err(message.into()))
     }
 
     fn as_operator<T>(

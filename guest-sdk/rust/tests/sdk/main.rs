@@ -3,7 +3,9 @@
 mod atomic;
 mod double;
 mod functions;
+mod jobs;
 mod retries;
+mod schedules;
 mod transactions;
 mod values;
 

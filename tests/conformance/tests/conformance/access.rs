@@ -1,6 +1,6 @@
 //! What an install can reach: its own namespaces, through the ports that it was granted.
 
-use cubbyhole_rules::{Capability, Expiry, Guard, ListQuery, ObjectQuery, Put};
+use cubbyhole_rules::{Capability, Expiry, Guard, JobQuery, ListQuery, NewJob, ObjectQuery, Put};
 use cubbyhole_sdk::{Conflict, Denial, Error, Result};
 
 use crate::{
@@ -18,7 +18,9 @@ on_all!(
 );
 
 const EVERYTHING: &str = "
-    capabilities = ['storage', 'settings', 'settings.write', 'secrets', 'secrets.write', 'objects']
+    capabilities = [
+        'storage', 'settings', 'settings.write', 'secrets', 'secrets.write', 'objects', 'jobs',
+    ]
     namespaces = { a = {}, b = {} }
     settings.k = {}
     objects.a = { indexes = ['n'] }";
@@ -51,6 +53,11 @@ fn try_everything(install: &dyn Install) -> Vec<(Capability, Result<()>)> {
         (Objects, install.update_object("a", "k", "{}", any()).map(drop)),
         (Objects, install.delete_object("a", "k", any()).map(drop)),
         (Objects, install.query_objects("a", &ObjectQuery::default()).map(drop)),
+        (Jobs, install.enqueue(&NewJob::new("plain", "")).map(drop)),
+        (Jobs, install.job("k").map(drop)),
+        (Jobs, install.job_page(&JobQuery::default()).map(drop)),
+        (Jobs, install.cancel("k").map(drop)),
+        (Jobs, install.cancel_key("k").map(drop)),
     ]
 }
 

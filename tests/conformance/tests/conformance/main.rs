@@ -38,6 +38,7 @@ mod access;
 mod atomic;
 mod backends;
 mod expiry;
+mod jobs;
 mod lists;
 mod objects;
 mod property;

@@ -1,6 +1,7 @@
 //! The same calls on every back end. Arguments are the rules' types, and answers the SDK's.
 
 mod double;
+mod jobs;
 mod stored;
 
 use std::time::Duration;
@@ -11,6 +12,7 @@ use cubbyhole_sdk::{
     storage::{Count, Transacted, UsageReport},
 };
 use cubbyhole_testkit::Backend;
+pub use jobs::{Attempt, Job, JobPage, Jobs, Work};
 
 /// A record or an object, read or listed.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -52,7 +54,7 @@ pub trait Records {
 }
 
 /// The other ports of one install, and what else its operator can do.
-pub trait Install: Records + Sync {
+pub trait Install: Records + Jobs + Sync {
     fn setting(&self, name: &str) -> Result<Option<String>>;
     fn settings(&self) -> Result<Vec<(String, String)>>;
     fn set_setting(&self, name: &str, json: &str) -> Result<()>;
@@ -80,6 +82,7 @@ pub trait Install: Records + Sync {
     fn set_namespace_quota(&self, namespace: &str, quota: Quota);
     fn set_tenant_quota(&self, quota: Quota);
     fn deny(&self, capability: Capability);
+    fn grant(&self, capability: Capability);
     fn set_archived(&self, is_archived: bool);
 
     /// Runs `body` as one atomic call, with the install as each run sees it. A limit on the call
@@ -139,7 +142,10 @@ impl World {
     }
 
     pub fn advance_hours(&self, hours: u64) {
-        let by = Duration::from_secs(hours * 3600);
+        self.advance(Duration::from_secs(hours * 3600));
+    }
+
+    pub fn advance(&self, by: Duration) {
         match self {
             Self::Double(tenants) => tenants.advance_clock(by),
             Self::Stored(deployment) => deployment.advance_clock(by),

@@ -3,10 +3,11 @@
 use cubbyhole_rules as rules;
 use cubbyhole_sdk::{
     Conflict, Denial, Error, Overdraft, Oversize, QuotaLevel, QuotaUnit, Stamp,
+    jobs::State,
     storage::{Allowance, Count, NamespaceUsage, StepConflict, StepResult, UsageReport},
 };
 
-use crate::backends::{Page, Row, StepError};
+use crate::backends::{Job, JobPage, Page, Row, StepError};
 
 pub trait Convert {
     type Output;
@@ -48,6 +49,18 @@ conversions! {
         Row { key, value, metadata, stamp: stamp.convert() }
     }
     |page: rules::Page| -> Page { Page { rows: page.items.convert(), cursor: page.cursor } }
+    |job: rules::Job| -> Job {
+        let state = match job.state {
+            rules::JobState::Waiting => State::Waiting,
+            rules::JobState::Running => State::Running,
+            rules::JobState::Failed => State::Failed,
+            other => panic!("the suite does not know {other:?}"),
+        };
+        let rules::Job { id, function, key, attempts, max_attempts, last_error, input, .. } = job;
+        let due_at = job.due_at.convert();
+        Job { id, function, state, key, due_at, attempts, max_attempts, last_error, input }
+    }
+    |page: rules::JobPage| -> JobPage { JobPage { jobs: page.jobs.convert(), cursor: page.cursor } }
     |setting: rules::Setting| -> Option<(String, String)> { Some((setting.name, setting.value?)) }
     |instant: rules::Timestamp| -> u64 { instant.0.try_into().unwrap() }
     |stamp: rules::Stamp| -> Stamp {
@@ -110,6 +123,9 @@ conversions! {
             rules::Error::Invalid(message) => Error::Invalid(message),
             rules::Error::TooLarge { what, size, limit } => {
                 Error::TooLarge(Oversize { what: what.into(), size, limit })
+            }
+            rules::Error::QuotaExceeded(over) if over.is_of_jobs() => {
+                Error::TooManyJobs { waiting: over.used, limit: over.limit }
             }
             rules::Error::QuotaExceeded(over) => Error::QuotaExceeded(over.convert()),
             rules::Error::Unauthorized(rules::Denial::Capability(capability)) => {

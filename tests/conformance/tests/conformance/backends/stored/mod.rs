@@ -2,6 +2,7 @@
 
 mod atomic;
 mod convert;
+mod jobs;
 
 use std::{
     sync::{
@@ -14,7 +15,7 @@ use std::{
 use atomic::Run;
 use convert::Convert;
 use cubbyhole_rules::{
-    Capability, Expiry, Guard, ListQuery, Manifest, ObjectQuery, Put, Quota, Step,
+    Capability, Expiry, Guard, ListQuery, Manifest, ObjectQuery, Put, Quota, Step, engine::JobId,
 };
 use cubbyhole_sdk::{
     Guarded, Result, Stamp,
@@ -43,6 +44,8 @@ struct Stored {
     id: Uuid,
     /// The run of an atomic call that it stands for.
     run: Option<Run>,
+    /// The job that it stands for an attempt at.
+    own_job: Option<JobId>,
 }
 
 impl Deployment {
@@ -74,7 +77,13 @@ impl Deployment {
         let mut options = InstallOptions::default();
         options.name = Some(unique_name());
         let install = self.runtime.block_on(self.store.install(tenant, "subject", options));
-        Box::new(Stored { deployment: self.clone(), tenant, id: install.unwrap().id, run: None })
+        Box::new(Stored {
+            deployment: self.clone(),
+            tenant,
+            id: install.unwrap().id,
+            run: None,
+            own_job: None,
+        })
     }
 
     pub fn advance_clock(&self, by: Duration) {
@@ -264,6 +273,10 @@ impl Install for Stored {
 
     fn deny(&self, capability: Capability) {
         self.configure(|config| config.grants.retain(|granted| *granted != capability));
+    }
+
+    fn grant(&self, capability: Capability) {
+        self.configure(|config| config.grants.extend([capability]));
     }
 
     fn set_archived(&self, is_archived: bool) {

@@ -1,5 +1,7 @@
 //! The test double, reached through the SDK's public functions as an extension reaches it.
 
+mod jobs;
+
 use std::{cell::RefCell, time::Duration};
 
 use cubbyhole_rules::{
@@ -21,7 +23,7 @@ pub struct Tenants(RefCell<Vec<testing::Install>>);
 #[derive(Clone)]
 struct Double {
     install: testing::Install,
-    /// Whether it stands for the run of an atomic call, to which the thread is bound already.
+    /// Whether it stands for an atomic call or a job, to which the thread is bound already.
     is_run: bool,
 }
 
@@ -229,6 +231,10 @@ impl Install for Double {
 
     fn deny(&self, capability: Capability) {
         self.install.deny(capability);
+    }
+
+    fn grant(&self, capability: Capability) {
+        self.install.grant(capability);
     }
 
     fn set_archived(&self, is_archived: bool) {
