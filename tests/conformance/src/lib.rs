@@ -7,3 +7,7 @@ struct RustSdk;
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/atomic-calls.md")]
 struct AtomicCalls;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/jobs.md")]
+struct Jobs;
