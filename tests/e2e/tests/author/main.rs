@@ -3,5 +3,6 @@
 mod build;
 mod examples;
 mod guide;
+mod jobs;
 mod new;
 mod terminal;
