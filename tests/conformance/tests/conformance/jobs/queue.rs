@@ -20,7 +20,6 @@ on_all!(
     jobs_count_toward_the_quotas,
     a_job_commits_with_its_calls_writes_or_not_at_all,
     an_atomic_call_sees_its_own_jobs,
-    an_install_holds_100_000_waiting_jobs,
 );
 
 fn a_job_reads_back_as_it_was_stored(world: &World) {
@@ -216,7 +215,10 @@ fn an_atomic_call_sees_its_own_jobs(world: &World) {
     assert_eq!(Ok(install.job_ids(false)), listed);
 }
 
-fn an_install_holds_100_000_waiting_jobs(world: &World) {
+/// Filling a database takes too long. There the limit is a namespace's quota, as `quotas` tests it.
+#[test]
+fn an_install_holds_100_000_waiting_jobs() {
+    let world = &World::double();
     let (install, one) = (install(world), job("plain", |_| {}));
     install.enqueue(&keyed("plain", "k", "1")).unwrap();
     for count in [999].into_iter().chain([1000; 99]) {
