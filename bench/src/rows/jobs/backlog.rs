@@ -34,7 +34,7 @@ pub async fn run(bench: &mut Bench, backend: Backend, name: &str) -> Result<()> 
         let before = done;
         worst = worst.max(probes[jobs % 2].lateness(quiet, Duration::ZERO).await?);
         jobs += 1;
-        ensure!(before < backlog, "the backlog was gone too soon: raise --base-keys");
+        ensure!(before < backlog, "the backlog was gone before job {jobs}; one took {worst:?}");
         done = busy.wait_for(&mut reader, KEY, before + 1).await?;
     }
     let rate = (done - first) as f64 / started.elapsed().as_secs_f64();

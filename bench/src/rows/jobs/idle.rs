@@ -20,8 +20,9 @@ use crate::{
 
 const FEW: Size = Size { installs: 10, jobs_each: 10 };
 const WEEK: Duration = Duration::from_secs(7 * 24 * 60 * 60);
-/// Time for a runner to finish with the last job that it ran.
-const REST: Duration = Duration::from_secs(2);
+/// Time for a runner to close its spare connections. On SQLite each takes a thread with it, and so
+/// that thread's count.
+const REST: Duration = Duration::from_secs(7);
 /// A poll more or less in the time watched is no growth.
 const MOST_GROWTH: f64 = 1.1;
 /// The start of the name of each thread that has a connection to SQLite.
@@ -49,8 +50,9 @@ struct Cost {
 pub async fn run(bench: &mut Bench, backend: Backend, name: &str) -> Result<()> {
     let installs = 10 * bench.plan.installs;
     let many = Size { installs, jobs_each: bench.plan.keys / installs };
-    let small = measure(backend, FEW, bench.plan.watch()).await?;
-    let large = measure(backend, many, bench.plan.watch()).await?;
+    let time = bench.plan.watch() * 2 / 3;
+    let small = measure(backend, FEW, time).await?;
+    let large = measure(backend, many, time).await?;
 
     let (installs, jobs) = (grouped(installs.into()), grouped(many.jobs()));
     let work = format!(
