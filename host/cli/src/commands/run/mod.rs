@@ -1,6 +1,7 @@
 //! `run`: builds, adds, installs and calls an extension in one step.
 
 mod jobs;
+mod watch;
 
 use std::{
     fs,
@@ -8,13 +9,12 @@ use std::{
     net::{Ipv4Addr, SocketAddr, TcpListener},
     path::{Path, PathBuf},
     sync::{Arc, mpsc},
-    time::{Duration, SystemTime},
 };
 
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use console::style;
-use cubbyhole_rules::{Capability, Manifest};
+use cubbyhole_rules::Capability;
 use cubbyhole_runtime::{Runtime, Source};
 use cubbyhole_server::Preview;
 use cubbyhole_store::{Install, Origin, Scope, UpgradeOptions};
@@ -26,18 +26,15 @@ use tokio_util::sync::CancellationToken;
 
 use self::jobs::Worker;
 use crate::{
-    author::{self, Sources},
+    author,
     context::Context,
-    failure::{self, hinted, if_unconfirmed, usage},
+    failure::{hinted, if_unconfirmed, usage},
     guest::{self, CallFlags, CallInput, ComponentFile, GuestLimits},
-    input,
-    output::{self, PipeClosed},
-    signals, units,
+    input, output, signals, units,
 };
 
 const DEFAULT_TENANT: &str = "dev";
 const USUAL_PORT: u16 = 3000;
-const WATCH_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -132,21 +129,6 @@ impl Run {
         }
         Ok(spawn_blocking(move || author::build_if_changed(&path)).await??.component)
     }
-
-    /// Differs when a file that the run depends on has changed.
-    fn snapshot(&self) -> (Option<Sources>, Vec<Option<(u64, SystemTime)>>) {
-        let sources = self.path.is_dir().then(|| Sources::of(&self.path));
-        let mut files = vec![self.manifest.clone(), self.input.file().map(Path::to_owned)];
-        if sources.is_none() {
-            let beside = self.path.with_file_name(Manifest::FILE_NAME);
-            files.extend([Some(self.path.clone()), Some(beside)]);
-        }
-        let stamp = |file: PathBuf| {
-            let metadata = fs::metadata(file).ok()?;
-            Some((metadata.len(), metadata.modified().ok()?))
-        };
-        (sources, files.into_iter().flatten().map(stamp).collect())
-    }
 }
 
 impl Session<'_> {
@@ -165,39 +147,6 @@ impl Session<'_> {
     fn stop_token(&mut self) -> Result<CancellationToken> {
         let stop = self.stop.take().map_or_else(signals::stop_token, Ok)?;
         Ok(self.stop.insert(stop).clone())
-    }
-
-    async fn watch(&mut self) -> Result<()> {
-        let stop = self.stop_token()?;
-        stop.run_until_cancelled(self.run_on_each_change()).await.unwrap_or(Ok(()))
-    }
-
-    async fn run_on_each_change(&mut self) -> Result<()> {
-        loop {
-            let seen = self.args.snapshot();
-            let outcome = match self.args.build().await {
-                // A file changed during the build, such as a lock file that it wrote. Build again
-                // first, so that one change leads to one run.
-                Ok(_) if self.args.snapshot() != seen => continue,
-                Ok(component) => self.start(&component).await,
-                Err(error) => Err(error),
-            };
-            match outcome {
-                Err(error) if error.is::<PipeClosed>() => return Err(error),
-                Err(error) => failure::print(&error),
-                Ok(()) => {}
-            }
-            output::note(format!("Watching {}; Ctrl-C stops.", output::path(&self.args.path)));
-            // Wait for a change, and then for the files to stand still.
-            let mut last = self.args.snapshot();
-            loop {
-                tokio::time::sleep(WATCH_PAUSE).await;
-                let before = std::mem::replace(&mut last, self.args.snapshot());
-                if last != seen && last == before {
-                    break;
-                }
-            }
-        }
     }
 
     /// Installs the component, and does with it what its exports allow.
