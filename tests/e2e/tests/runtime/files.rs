@@ -93,13 +93,16 @@ async fn a_component_can_carry_its_manifest() {
 
 #[tokio::test]
 async fn inspection_tells_exports_and_the_capabilities_of_imports() {
-    use Capability::{Http, Objects, Secrets, SecretsWrite, Settings, SettingsWrite, Storage};
+    use Capability::{
+        Http, Jobs, Objects, Secrets, SecretsWrite, Settings, SettingsWrite, Storage,
+    };
     let host = Host::new().await;
     let all = [Storage, Settings, SettingsWrite, Secrets, SecretsWrite, Objects];
     for (name, exports, capabilities) in [
         ("puppet", (true, false, false), &all[..]),
         ("fetch", (true, false, false), &[Http]),
         ("kv-http", (false, true, false), &[Storage]),
+        ("script", (true, true, false), &[Storage, Jobs]),
         ("command", (false, false, true), &[Storage, Settings]),
     ] {
         let found = host.runtime.inspect(&component(name)).await.unwrap();

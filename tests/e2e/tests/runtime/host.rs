@@ -42,18 +42,13 @@ impl Host {
         configure_store: impl FnOnce(&mut StoreOptions),
         configure: impl FnOnce(&mut RuntimeOptions),
     ) -> Self {
-        let mut options = StoreOptions::new(database.url());
-        options.master_key = MasterKey::Text("5a".repeat(32).into());
-        options.deadline = PATIENCE;
-        configure_store(&mut options);
-        let store = Store::open(options).await.unwrap();
+        let runtime = open_runtime(&database, configure_store, configure).await;
+        Self { store: runtime.store().clone(), runtime, database }
+    }
 
-        let mut options = RuntimeOptions::default();
-        options.cache_dir = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).to_owned());
-        // Only the tests of the time limit should depend on how busy the machine is.
-        options.call_time = PATIENCE;
-        configure(&mut options);
-        Self { runtime: Runtime::new(store.clone(), options).unwrap(), store, database }
+    /// A second runner on the same database.
+    pub async fn another_runtime(&self) -> Runtime {
+        open_runtime(&self.database, |_| {}, |_| {}).await
     }
 
     /// Another store and runtime on the same database.
@@ -111,6 +106,25 @@ impl Host {
         let answer = self.import(scope, function, args).await;
         answer.get("Ok").unwrap_or_else(|| panic!("{function}: {answer}")).clone()
     }
+}
+
+async fn open_runtime(
+    database: &Database,
+    configure_store: impl FnOnce(&mut StoreOptions),
+    configure: impl FnOnce(&mut RuntimeOptions),
+) -> Runtime {
+    let mut options = StoreOptions::new(database.url());
+    options.master_key = MasterKey::Text("5a".repeat(32).into());
+    options.deadline = PATIENCE;
+    configure_store(&mut options);
+    let store = Store::open(options).await.unwrap();
+
+    let mut options = RuntimeOptions::default();
+    options.cache_dir = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).to_owned());
+    // Only the tests of the time limit should depend on how busy the machine is.
+    options.call_time = PATIENCE;
+    configure(&mut options);
+    Runtime::new(store, options).unwrap()
 }
 
 pub type Answer = Result<String, CallError>;

@@ -11,6 +11,7 @@ mod files;
 mod host;
 mod incoming;
 mod isolation;
+mod jobs;
 mod keyvalue;
 mod limits;
 mod messages;

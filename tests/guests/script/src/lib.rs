@@ -13,7 +13,7 @@ mod words;
 
 use std::{
     sync::atomic::{AtomicU32, Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use cubbyhole::extension::{log, storage};
@@ -121,6 +121,7 @@ impl Call {
             }
             ["keep", key] => put(key, &self.answer())?,
             ["forget"] => self.read.clear(),
+            ["clock"] => self.read.push(UNIX_EPOCH.elapsed().unwrap().as_millis().to_string()),
             ["calls"] => self.read.push(CALLS.load(Relaxed).to_string()),
             ["output", bytes] => self.read.push("x".repeat(number(bytes))),
             ["log"] => log::log(log::Level::Info, &self.answer()),
