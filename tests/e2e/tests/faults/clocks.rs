@@ -23,7 +23,13 @@ fn libfaketime() -> PathBuf {
         .expect("libfaketime is not installed: run `scripts/setup`")
 }
 
-fn now() -> u64 {
+/// A runner's way to a database, with a clock that is off by a time such as `+1h`.
+pub fn off_by(offset: &str, database: &Database) -> Cli {
+    let cli = Cli::at(database.url()).env("LD_PRELOAD", libfaketime());
+    cli.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+}
+
+pub fn now() -> u64 {
     UNIX_EPOCH.elapsed().unwrap().as_millis() as u64
 }
 
@@ -32,11 +38,7 @@ fn now() -> u64 {
 #[test]
 fn runners_an_hour_fast_and_slow_go_by_the_databases_clock() {
     let database = Database::new(Backend::Postgres);
-    let off_by = |offset| {
-        let cli = Cli::at(database.url()).env("LD_PRELOAD", libfaketime());
-        cli.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
-    };
-    let (clis, start) = ([off_by("-1h"), off_by("+1h")], now());
+    let (clis, start) = (["-1h", "+1h"].map(|offset| off_by(offset, &database)), now());
     block_on(async {
         let mut bank = Bank::open_with(database, clis, PATIENT).await;
         for (teller, hours) in bank.tellers.iter().zip([-1.0, 1.0]) {

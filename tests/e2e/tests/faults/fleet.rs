@@ -13,6 +13,7 @@ use rand::{RngExt, rngs::StdRng};
 use crate::{
     history::{INSTALLS, TENANTS},
     plan,
+    teller::http_client,
 };
 
 const ALWAYS: &[&str] = &["--sweep-interval", "500ms", "--call-timeout", "10m"];
@@ -54,6 +55,13 @@ impl Fleet {
         let victims = if round % 5 == 4 { vec![0, 1] } else { vec![random.random_range(0..2)] };
         victims.iter().for_each(|victim| self.runners[*victim].signal(Signal::KILL));
         victims.iter().for_each(|victim| self.runners[*victim].restart());
+    }
+
+    /// The value on the line of a runner's metrics that starts with `series`, if there is one.
+    pub async fn metric(&self, runner: usize, series: &str) -> Option<u64> {
+        let request = http_client().get(self.runners[runner].admin_url("/metrics"));
+        let metrics = request.bearer_auth(&self.token).send().await.unwrap().text().await.unwrap();
+        metrics.lines().find_map(|line| line.strip_prefix(series)).map(|it| it.parse().unwrap())
     }
 
     /// Prints the test's figures, and asserts that there is no violation and that the runners stop

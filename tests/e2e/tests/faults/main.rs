@@ -26,6 +26,7 @@ mod clocks;
 mod connections;
 mod crashes;
 mod deployments;
+mod jobs;
 mod limits;
 mod standby;
 mod tls;

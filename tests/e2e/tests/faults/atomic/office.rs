@@ -11,7 +11,7 @@ use super::{
     load::Load,
     workload::{self, Workload},
 };
-use crate::{fleet::Fleet, plan, teller::http_client};
+use crate::{fleet::Fleet, plan};
 
 const CONFLICTS: &str = "cubbyhole_atomic_conflicts_total ";
 
@@ -102,10 +102,6 @@ impl Office {
 
     /// How many runs this runner has thrown away since it started.
     async fn conflicts(&self, runner: usize) -> u64 {
-        let request = http_client().get(self.fleet.runners[runner].admin_url("/metrics"));
-        let response = request.bearer_auth(&self.fleet.token).send().await.unwrap();
-        let metrics = response.text().await.unwrap();
-        let count = metrics.lines().find_map(|line| line.strip_prefix(CONFLICTS));
-        count.unwrap_or_else(|| panic!("no {CONFLICTS}in {metrics}")).parse().unwrap()
+        self.fleet.metric(runner, CONFLICTS).await.expect(CONFLICTS)
     }
 }

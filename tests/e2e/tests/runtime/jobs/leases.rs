@@ -8,7 +8,10 @@ use cubbyhole_testkit::{Backend, on_both};
 
 use super::{FUNCTIONS, Worker, outcomes};
 
-on_both!(a_job_that_outlasts_its_lease_runs_once, a_long_atomic_job_can_list_jobs);
+on_both!(
+    a_job_that_outlasts_its_lease_runs_once,
+    an_atomic_job_that_lists_jobs_gets_past_its_own_renewals
+);
 
 /// Long enough for a busy machine to renew it in time.
 const LEASE_MILLIS: u64 = 2500;
@@ -33,11 +36,11 @@ async fn a_job_that_outlasts_its_lease_runs_once(backend: Backend) {
     }
 }
 
-/// It reads its own row, which each renewal changes.
-async fn a_long_atomic_job_can_list_jobs(backend: Backend) {
-    let it = Worker::with(backend, |it| it.call_time = Duration::from_secs(30)).await;
+/// It reads its own row, and runs for longer than the time between the renewals that change it.
+async fn an_atomic_job_that_lists_jobs_gets_past_its_own_renewals(backend: Backend) {
+    let it = Worker::on(backend).await;
     let _dispatchers = two_dispatchers(&it).await;
-    let steps = format!("jobs; job $id; sleep {}; add n", LEASE_MILLIS * 3 / 2);
+    let steps = format!("jobs; job $id; sleep {}; add n", LEASE_MILLIS / 3);
     it.call("atomic", &format!("enqueue atomic {{{steps}}}")).await;
     assert_eq!(outcomes(&it.attempts(1).await), [(1, Done)]);
     assert_eq!(it.stored("n").await.unwrap(), "1");
