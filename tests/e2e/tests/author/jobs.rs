@@ -87,11 +87,13 @@ fn calls_the_imports(language: &str, source: &str) {
 }
 
 #[test]
+#[ignore = "compiles an interpreter, which takes a minute"]
 fn javascript_calls_the_imports() {
     calls_the_imports("js", "hello/index.js");
 }
 
 #[test]
+#[ignore = "compiles an interpreter, which takes a minute"]
 fn python_calls_the_imports() {
     calls_the_imports("python", "hello/app.py");
 }
