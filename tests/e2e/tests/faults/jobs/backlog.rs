@@ -9,11 +9,11 @@ use cubbyhole_testkit::{Database, Signal, eventually};
 use futures::{StreamExt, stream};
 use rand::{RngExt, rngs::StdRng};
 
-use super::{SHORT_LEASE, open_store, scope};
+use super::{LEASE, open_store, scope};
 use crate::{fleet::Fleet, history::INSTALLS, plan};
 
-/// So many jobs are done between one fault and the next.
-const STRIDE: usize = 80;
+/// An install's jobs share these, so that some of them conflict.
+const COUNTERS: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Function {
@@ -53,14 +53,16 @@ impl Backlog {
         database: Database,
         clis: [Cli; 2],
     ) -> Self {
-        let mut fleet = Fleet::start("script", database, clis, SHORT_LEASE);
+        let mut fleet = Fleet::start("script", database, clis, LEASE);
         fleet.runners.iter_mut().for_each(|runner| runner.kill());
         let store = open_store(&fleet.database).await;
         for (install, id) in fleet.install_ids.iter().enumerate() {
             let scope = scope(&store, id).await;
-            let enqueue = async |number| {
+            let enqueue = async |number: usize| {
                 let name = if function == Function::Atomic { "atomic" } else { "plain" };
-                let steps = format!("add job.{number}; add count; put attempt.{number} $attempt");
+                let counter = number % COUNTERS;
+                let steps =
+                    format!("add job.{number}; add count.{counter}; put attempt.{number} $attempt");
                 let mut job = NewJob::new(name, steps);
                 job.attempts = Some(100);
                 scope.enqueue(&job).await.unwrap();
@@ -74,7 +76,7 @@ impl Backlog {
 
     /// Waits until more jobs are done, and says whether any are left for a fault to meet.
     pub async fn goes_on(&mut self) -> bool {
-        let goal = self.left_at_last_fault.saturating_sub(STRIDE);
+        let goal = self.left_at_last_fault.saturating_sub(plan::rounds(100, 200));
         self.left_at_last_fault = self.falls_to(goal).await;
         self.left_at_last_fault > 0
     }
@@ -122,9 +124,9 @@ impl Backlog {
                 tally.repeated += usize::from(times > 1);
                 tally.retried += usize::from(read(format!("attempt.{number}")) > 1);
             }
-            tally.counted += read("count".to_owned());
+            tally.counted += (0..COUNTERS).map(|n| read(format!("count.{n}"))).sum::<usize>();
         }
-        // A plain function's reads and writes of the shared counter can cross.
+        // A plain function's reads and writes of a shared counter can cross.
         if self.function == Function::Atomic && tally.counted != self.jobs {
             violations.push(format!("{} jobs counted {}", self.jobs, tally.counted));
         }

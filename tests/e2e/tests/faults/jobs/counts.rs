@@ -71,7 +71,7 @@ fn exactly_once_as_postgres_crashes_and_comes_back() {
         while backlog.goes_on().await {
             postgres.crash();
             // Every other outage is longer than a lease.
-            tokio::time::sleep(Duration::from_millis(if crashes % 2 == 0 { 1500 } else { 0 }))
+            tokio::time::sleep(Duration::from_millis(if crashes % 2 == 0 { 3000 } else { 0 }))
                 .await;
             postgres.restart();
             crashes += 1;

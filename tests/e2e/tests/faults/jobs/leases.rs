@@ -5,7 +5,7 @@ use cubbyhole_rules::{JobState, NewJob};
 use cubbyhole_store::Scope;
 use cubbyhole_testkit::{Backend, Database, Signal, block_on, eventually, on_both};
 
-use super::{SAFE_LEASE, give_runners_a_chance, open_store, put, scope, stored};
+use super::{LEASE, give_runners_a_chance, open_store, put, scope, stored};
 use crate::{fleet::Fleet, plan::rounds};
 
 on_both!(a_job_whose_runner_dies_at_each_attempt_fails);
@@ -13,7 +13,7 @@ on_both!(a_job_whose_runner_dies_at_each_attempt_fails);
 async fn start(backend: Backend) -> (Fleet, Scope) {
     let database = Database::new(backend);
     let cli = Cli::at(database.url());
-    let fleet = Fleet::start("script", database, [cli.clone(), cli], SAFE_LEASE);
+    let fleet = Fleet::start("script", database, [cli.clone(), cli], LEASE);
     let scope = scope(&open_store(&fleet.database).await, &fleet.install_ids[0]).await;
     (fleet, scope)
 }

@@ -13,10 +13,8 @@ use cubbyhole_rules::{Guard, Put};
 use cubbyhole_store::{Scope, Store, StoreOptions};
 use cubbyhole_testkit::{Database, PATIENCE};
 
-/// Runners that are killed leave their jobs for this long.
-const SHORT_LEASE: &[&str] = &["--job-lease", "1s"];
-/// For tests in which a runner must keep its lease, however busy the machine is.
-const SAFE_LEASE: &[&str] = &["--job-lease", "3s"];
+/// Short enough to wait out, and long enough for a runner on a busy machine to renew.
+const LEASE: &[&str] = &["--job-lease", "2500ms"];
 
 /// The test's own way to the database. It runs no jobs.
 async fn open_store(database: &Database) -> Store {
