@@ -133,7 +133,8 @@ pub enum JobOutcome {
     Failed,
     /// The runner gave the job back, which does not count as an attempt.
     HandedBack,
-    /// The job was cancelled or replaced meanwhile, or the runner lost its lease.
+    /// The job was no longer this runner's: it was cancelled or replaced, or the lease ran out.
+    /// It is also the outcome if the database did not say whether the attempt's end was stored.
     Lost,
 }
 

@@ -7,7 +7,7 @@ use croner::{
 };
 use jiff::{
     civil::DateTime,
-    tz::{AmbiguousOffset, TimeZone},
+    tz::{AmbiguousOffset, TimeZone, TimeZoneDatabase},
 };
 
 use crate::{Timestamp, text};
@@ -74,8 +74,9 @@ fn explain(parser: &CronParser, line: &str, error: CronError) -> String {
 
 /// The zones are part of the binary, so every runner has the same, with or without files for them.
 pub(crate) fn parse_time_zone(name: &str) -> Result<TimeZone, String> {
-    TimeZone::get(name).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
-        let zones: Vec<String> = jiff::tz::db().available().map(|it| it.to_string()).collect();
+    let bundled = TimeZoneDatabase::bundled();
+    bundled.get(name).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
+        let zones: Vec<String> = bundled.available().map(|it| it.to_string()).collect();
         let (city, lower) = (format!("/{name}").replace(' ', "_"), str::to_ascii_lowercase);
         let by_city = zones.iter().find(|zone| lower(zone).ends_with(&lower(&city)));
         let is_near = |zone: &&String| {

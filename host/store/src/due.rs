@@ -100,7 +100,8 @@ impl Store {
     }
 
     /// Moves each install's due time up to that of its first row, so that polls stop finding it.
-    /// It leaves out a tenant that stays locked, whose installs the next poll finds again.
+    /// It leaves out a tenant that is locked or reserved, whose installs the next poll finds again.
+    /// A tenant that fails does not stop the others.
     #[doc(hidden)]
     pub async fn raise_due_times(&self, installs: Vec<DueInstall>) -> Result<(), Error> {
         let mut by_tenant = BTreeMap::<Uuid, Vec<Uuid>>::new();
@@ -114,16 +115,19 @@ impl Store {
         };
         let (tenants, commits): (Vec<_>, Vec<_>) = by_tenant.into_iter().map(commit).unzip();
         let at_once = if self.db().dialect().is_sharded() { 1 } else { TENANTS_AT_ONCE };
+        let mut failure = None;
         for (tenants, commits) in tenants.chunks(at_once).zip(commits.chunks(at_once)) {
-            let stored = self.try_commits(commits).await?;
             // Among several, a locked tenant is passed over. Alone, it is waited for a moment.
-            for (tenant, commit) in tenants.iter().zip(commits.chunks(1)) {
-                if commits.len() > 1 && !stored.contains(tenant) {
-                    self.try_commits(commit).await?;
-                }
+            let together =
+                if commits.len() > 1 { self.try_commits(commits).await } else { Ok(Vec::new()) };
+            let stored = together.unwrap_or_default();
+            for (_, commit) in
+                tenants.iter().zip(commits.chunks(1)).filter(|(it, _)| !stored.contains(it))
+            {
+                failure = failure.or(self.try_commits(commit).await.err());
             }
         }
-        Ok(())
+        failure.map_or(Ok(()), |cause| Err(cause.into()))
     }
 
     /// Gives the tenants whose commits were stored at the first try.

@@ -182,6 +182,10 @@ async fn apply(
     target: &MigrateOptions,
 ) -> DbResult<Result<Migrated, AdminError>> {
     conn.limit_lock_waits(LOCK_WAIT).await?;
+    // All locks come first, so that no index is built by an attempt that then has to give up.
+    if from > 0 && from != to {
+        conn.lock_tenants_tables().await?;
+    }
     if !target.drop_data
         && let Some(table) = table_with_data(conn, to, from).await?
     {

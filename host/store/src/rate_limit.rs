@@ -3,6 +3,7 @@
 use std::{
     num::NonZeroU32,
     sync::atomic::{AtomicU32, Ordering::Relaxed},
+    time::Duration,
 };
 
 use cubbyhole_rules::Error;
@@ -28,6 +29,21 @@ impl RateLimit {
         self.limiter.check().map_err(|until| Error::RateLimited {
             retry_after: until.wait_time_from(self.limiter.clock().now()),
         })
+    }
+
+    /// Sets half a second's worth aside, or says how long it takes until that much is there.
+    pub(crate) fn set_aside_half(&self) -> Result<(), Duration> {
+        let lacking = self.per_second.get().div_ceil(2).saturating_sub(self.refunded.load(Relaxed));
+        let Some(lacking) = NonZeroU32::new(lacking) else { return Ok(()) };
+        if let Ok(Err(until)) = self.limiter.check_n(lacking) {
+            return Err(until.wait_time_from(self.limiter.clock().now()));
+        }
+        self.refund(lacking.get());
+        Ok(())
+    }
+
+    pub(crate) fn per_second(&self) -> u32 {
+        self.per_second.get()
     }
 
     /// No more than a second's worth is kept.

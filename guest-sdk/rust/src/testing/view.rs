@@ -3,7 +3,8 @@
 use cubbyhole_rules::{
     self as rules, JobPage, Page, Record, StepError, Transacted,
     engine::{
-        Abort, Address, JobListing, JobRow, Listing, Need, Policy, Scan, Transaction, Usage, Write,
+        Abort, Address, JobListing, JobRow, JobsNamed, Listing, Need, Policy, Scan, Transaction,
+        Usage, Write,
     },
 };
 
@@ -37,7 +38,15 @@ impl View<'_> {
     }
 
     pub(super) fn job(&mut self, policy: &Policy, id: &str) -> Result<Option<JobRow>, Failure> {
-        Ok(Policy::job_among(id, self.get_all(&policy.find_job(id)?)?))
+        Ok(self.jobs_named(policy, JobsNamed::Id(id))?.pop())
+    }
+
+    pub(super) fn jobs_named(
+        &mut self,
+        policy: &Policy,
+        named: JobsNamed<'_>,
+    ) -> Result<Vec<JobRow>, Failure> {
+        Ok(named.among(self.get_all(&policy.find_jobs(named)?)?))
     }
 
     pub(super) fn jobs(&mut self, listing: JobListing) -> Result<JobPage, Failure> {

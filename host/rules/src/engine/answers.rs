@@ -31,7 +31,9 @@ impl KeyedCall {
     ) -> Result<Self, Error> {
         names::check_named_key("idempotency key", key)?;
         let mut digest = Sha256::new();
-        for part in [function.as_bytes(), input, caller.map_or("", Caller::as_str).as_bytes()] {
+        for part in
+            [function.as_bytes(), input].into_iter().chain(caller.map(|it| it.as_str().as_bytes()))
+        {
             digest.update((part.len() as u64).to_be_bytes());
             digest.update(part);
         }

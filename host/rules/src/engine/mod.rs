@@ -31,7 +31,7 @@ pub use blueprint::Blueprint;
 pub use draft::{Draft, Refusal, Shortfall, Verdict};
 pub use headroom::{Ceiling, Headroom, RoomNeeded};
 pub use index::Index;
-pub use jobs::{JobId, JobListing, JobRow, Lease, due_at};
+pub use jobs::{JobId, JobListing, JobRow, JobsNamed, Lease, due_at};
 pub use listing::{Listing, Need, Scan};
 pub use policy::{Claiming, Misfit, Policy, Restored, Setback, Settlement, Terms};
 pub use read_set::{RangeCount, ReadSet};

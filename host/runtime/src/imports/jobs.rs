@@ -1,6 +1,6 @@
 //! `cubbyhole:extension/jobs`.
 
-use cubbyhole_rules::engine::JobId;
+use cubbyhole_rules::engine::{JobId, JobsNamed};
 
 use super::{
     convert::{IntoRules, IntoWit},
@@ -21,13 +21,11 @@ impl wit::Host for Guest {
     }
 
     async fn cancel(&mut self, id: String) -> Result<bool, Error> {
-        let (scope, own) = (self.scope(), self.own_job());
-        Ok(scope.cancel_job_as(own, &id).await?)
+        Ok(self.scope().cancel_jobs(JobsNamed::Id(&id), self.own_job()).await?)
     }
 
     async fn cancel_key(&mut self, key: String) -> Result<bool, Error> {
-        let (scope, own) = (self.scope(), self.own_job());
-        Ok(scope.cancel_job_key_as(own, &key).await?)
+        Ok(self.scope().cancel_jobs(JobsNamed::Key(&key), self.own_job()).await?)
     }
 
     async fn get(&mut self, id: String) -> Result<Option<wit::Job>, Error> {

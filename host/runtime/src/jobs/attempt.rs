@@ -15,8 +15,8 @@ use crate::{CallError, CallOptions, JobReport, fair_permits::Permits};
 
 /// A lease is renewed this often within its length, so that a few renewals can fail.
 const RENEWALS: u32 = 5;
-/// How long a job waits that found no instance slot or no memory.
-const BUSY_PAUSE: Duration = Duration::from_millis(500);
+/// How long a job that found no instance slot or no memory waits, and its install's others with it.
+pub(super) const BUSY_PAUSE: Duration = Duration::from_millis(500);
 /// Tries at storing an outcome. After those, the lease runs out and the job is tried again.
 const STORING_TRIES: u32 = 3;
 const STORING_PAUSE: Duration = Duration::from_millis(200);
@@ -31,14 +31,14 @@ enum Ending {
     Interrupted,
 }
 
-/// `asked_at` is a time before the claim was stored.
+/// `asked_at` is a time before the claim was stored. It says whether the runner had no room for the job.
 pub(super) async fn run(
     dispatch: Arc<Dispatch>,
     scope: Scope,
     claim: Claim,
     asked_at: Instant,
     slots: Option<Permits>,
-) {
+) -> bool {
     let (claim, binding) = (Arc::new(claim), scope.binding());
     let (job, lateness) = (&claim.job, Some(claim.lateness + asked_at.elapsed()));
     let options = CallOptions {
@@ -79,6 +79,9 @@ pub(super) async fn run(
     let logged = matches!(&ending, Ending::Failed(error) if !matches!(error, CallError::Store(_)));
     let (install, error) = (&binding.install, setback.and_then(Setback::error));
     dispatch.report(&JobReport { install, job, outcome, error, lateness }, logged);
+    let Ending::Failed(CallError::Busy(cause)) = ending else { return false };
+    dispatch.warn(format_args!("jobs of {} wait: {cause}", install.path()));
+    true
 }
 
 fn setback<'a>(function: &str, error: &CallError, message: &'a str) -> Setback<'a> {
@@ -119,8 +122,9 @@ async fn keep_lease(
         }
         match timeout_at(held_until.into(), Box::pin(scope.renew_claim(claim))).await {
             Ok(Ok(true)) => held_until = asked_at + lease,
-            // It was cancelled, which lets it run to its end.
-            Ok(Ok(false) | Err(Error::Unauthorized(_))) => return pending().await,
+            // The run's own commit may have taken the row away, and its answer is yet to come.
+            Ok(Ok(false)) if is_atomic => return pending().await,
+            Ok(Ok(false)) => return,
             Ok(Err(_)) | Err(_) => {}
         }
     }

@@ -1,6 +1,11 @@
 //! What the tasks of one dispatcher share.
 
-use std::{collections::HashSet, sync::OnceLock};
+use std::{
+    collections::HashSet,
+    fmt,
+    sync::OnceLock,
+    time::{Duration, Instant},
+};
 
 use cubbyhole_rules::{JobOutcome, Timestamp, text::printable};
 use cubbyhole_store::DueInstall;
@@ -12,6 +17,7 @@ use crate::{JobReport, Level, Runtime, Source, fair_permits::FairPermits};
 
 /// Searches for due jobs that are under way at once. They share their connections with lists.
 const SEARCHES: u32 = 3;
+const WARN_EVERY: Duration = Duration::from_secs(30);
 
 pub(super) struct Dispatch {
     pub(super) runtime: Runtime,
@@ -21,6 +27,7 @@ pub(super) struct Dispatch {
     pub(super) cutoff: OnceLock<Timestamp>,
     /// The installs whose due times are to be raised before the next poll.
     pub(super) to_raise: Mutex<HashSet<DueInstall>>,
+    warned_at: Mutex<Option<Instant>>,
     /// No more jobs are claimed.
     pub(super) stopping: CancellationToken,
     /// Running jobs are handed back.
@@ -29,9 +36,18 @@ pub(super) struct Dispatch {
 
 impl Dispatch {
     pub(super) fn new(runtime: Runtime, options: JobOptions) -> Self {
-        let (cutoff, to_raise, stopping, interrupting) = Default::default();
+        let (cutoff, to_raise, warned_at, stopping, interrupting) = Default::default();
         let searches = FairPermits::new(SEARCHES, SEARCHES - 1);
-        Self { runtime, options, searches, cutoff, to_raise, stopping, interrupting }
+        Self { runtime, options, searches, cutoff, to_raise, warned_at, stopping, interrupting }
+    }
+
+    /// Logs why jobs do not run. The cause comes up again at each poll, so most times are left out.
+    pub(super) fn warn(&self, message: fmt::Arguments<'_>) {
+        let mut warned_at = self.warned_at.lock();
+        if warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
+            *warned_at = Some(Instant::now());
+            tracing::warn!("{message}");
+        }
     }
 
     /// Tells the observers, and the log unless the call has `logged` its failure and gets another try.

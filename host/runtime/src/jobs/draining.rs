@@ -12,7 +12,11 @@ use cubbyhole_rules::{
     engine::{Address, Setback},
 };
 use cubbyhole_store::{Claimed, DueInstall, DueJobs, Scope};
-use tokio::{sync::Notify, task::JoinSet};
+use tokio::{
+    sync::Notify,
+    task::{JoinError, JoinSet},
+    time::sleep_until,
+};
 
 use super::{attempt, dispatch::Dispatch};
 use crate::{CallError, JobReport, fair_permits::Permits};
@@ -28,17 +32,21 @@ struct Drain {
     dispatch: Arc<Dispatch>,
     install: DueInstall,
     scope: Scope,
-    attempts: JoinSet<()>,
+    attempts: JoinSet<bool>,
+    /// Set after a job found the runner too busy, as the next would.
+    paused_until: Option<Instant>,
+    /// How many may run at once under the rate limits.
+    paced: usize,
     /// Rows that were due at the last search. Each is read again when it is claimed.
     found: VecDeque<Address>,
     searched_at: Instant,
     raised_at: Instant,
     /// Whether there is a reason to search again.
     may_have_more: bool,
-    /// Whether the last search left rows behind, for which a finished job may make way.
-    has_left_some: bool,
+    /// Whether rows were due that the last search did not reach, or that could not be claimed yet.
+    has_unclaimed: bool,
     /// How many of the install's jobs other runners are thought to be running.
-    elsewhere: usize,
+    running_elsewhere: usize,
 }
 
 /// Rows to claim, and the instance slots for their jobs.
@@ -65,12 +73,14 @@ pub(super) async fn run(
         install,
         scope,
         attempts: JoinSet::new(),
+        paused_until: None,
+        paced: usize::MAX,
         found: VecDeque::new(),
         searched_at: Instant::now(),
         raised_at: Instant::now(),
         may_have_more: true,
-        has_left_some: false,
-        elsewhere: 0,
+        has_unclaimed: false,
+        running_elsewhere: 0,
     };
     let outcome = drain.run(&waker).await;
     drain.attempts.join_all().await;
@@ -83,8 +93,8 @@ impl Drain {
         let dispatch = self.dispatch.clone();
         let (mut stopping, mut outcome) = (pin!(dispatch.stopping.cancelled()), Ok(()));
         loop {
-            while self.attempts.try_join_next().is_some() {
-                self.may_have_more |= self.has_left_some;
+            while let Some(ended) = self.attempts.try_join_next() {
+                self.note_end(ended);
             }
             if self.room() > 0 && (self.may_have_more || !self.found.is_empty()) {
                 // A claim is never cancelled, since its jobs would wait for their leases to run out.
@@ -108,11 +118,11 @@ impl Drain {
             } else {
                 tokio::select! {
                     () = &mut stopping => return outcome,
-                    _ = self.attempts.join_next() => self.may_have_more |= self.has_left_some,
+                    Some(ended) = self.attempts.join_next() => self.note_end(ended),
                     () = waker.notified() => {
                         self.may_have_more = true;
                         // What other runners had may be over, or their leases may be.
-                        if std::mem::take(&mut self.elsewhere) > 0 {
+                        if std::mem::take(&mut self.running_elsewhere) > 0 {
                             self.found.clear();
                         }
                     }
@@ -121,13 +131,27 @@ impl Drain {
         }
     }
 
+    fn note_end(&mut self, was_busy: Result<bool, JoinError>) {
+        self.may_have_more |= self.has_unclaimed;
+        if was_busy.unwrap_or(false) {
+            self.paused_until = Some(Instant::now() + attempt::BUSY_PAUSE);
+        }
+    }
+
     fn room(&self) -> usize {
-        self.scope.binding().job_concurrency().saturating_sub(self.attempts.len() + self.elsewhere)
+        let here = self.scope.binding().job_concurrency().saturating_sub(self.running_elsewhere);
+        here.min(self.paced).saturating_sub(self.attempts.len())
     }
 
     async fn prepare(&mut self) -> Result<Option<Ready>, Error> {
+        if let Some(until) = self.paused_until.take() {
+            sleep_until(until.into()).await;
+        }
         if self.found.is_empty() || self.searched_at.elapsed() > SEARCH_AGAIN_AFTER {
             self.search().await?;
+        }
+        if !self.found.is_empty() {
+            self.paced = self.scope.pace_jobs().await;
         }
         let room = self.room();
         if self.found.is_empty() || room == 0 {
@@ -169,9 +193,9 @@ impl Drain {
             dispatch.to_raise.lock().insert(*install);
             self.raised_at = Instant::now();
         }
-        (self.may_have_more, self.has_left_some) = (false, due.len() >= most);
+        (self.may_have_more, self.has_unclaimed) = (false, due.len() >= most);
         (self.found, self.searched_at) = (due.into(), Instant::now());
-        self.elsewhere = running.saturating_sub(self.attempts.len());
+        self.running_elsewhere = running.saturating_sub(self.attempts.len());
         Ok(())
     }
 
@@ -179,8 +203,8 @@ impl Drain {
         let (asked, asked_at) = (rows.len(), Instant::now());
         let Claimed { claims, moved, is_full } =
             self.scope.claim_jobs(rows, self.dispatch.options.lease).await?;
-        self.may_have_more |= self.has_left_some && moved > 0;
-        self.has_left_some |= moved < asked;
+        self.may_have_more |= self.has_unclaimed && moved > 0;
+        self.has_unclaimed |= moved < asked;
         for claim in claims {
             let (dispatch, scope) = (self.dispatch.clone(), self.scope.clone());
             self.attempts.spawn(attempt::run(
@@ -192,7 +216,7 @@ impl Drain {
             ));
         }
         if is_full {
-            self.elsewhere += self.room();
+            self.running_elsewhere += self.room();
             self.found.clear();
         }
         Ok(())

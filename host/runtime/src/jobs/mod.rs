@@ -23,6 +23,9 @@ pub use options::JobOptions;
 use crate::{Runtime, SetupError};
 use dispatch::Dispatch;
 
+/// If the database takes longer over handing jobs back, their leases run out instead.
+const HANDING_BACK: Duration = Duration::from_secs(2);
+
 /// Runs jobs and schedules until it is stopped. Dropping it hands its running jobs back.
 #[must_use = "jobs run only for as long as this is kept"]
 pub struct Dispatcher {
@@ -57,7 +60,7 @@ impl Dispatcher {
         self.dispatch.stopping.cancel();
         if tokio::time::timeout(grace, self.finished()).await.is_err() {
             self.dispatch.interrupting.cancel();
-            let _ = self.finished().await;
+            let _ = tokio::time::timeout(HANDING_BACK, self.finished()).await;
         }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    mem,
     pin::pin,
     sync::Arc,
     time::{Duration, Instant},
@@ -21,8 +20,8 @@ use super::{dispatch::Dispatch, draining};
 /// A job that another runner made, or that is due very soon, starts about this late at most.
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
-/// With very many installs due, polling takes no more than one part in this many of the time.
-const POLL_PARTS: u32 = 10;
+/// A poll is slow if very many installs are due, so the pause is at least this many times as long.
+const PAUSE_PER_POLL_TIME: u32 = 10;
 /// A poll that comes before a raise finds its installs again, which costs a search each and no more.
 const RAISE_WAIT: Duration = Duration::from_millis(100);
 
@@ -47,7 +46,7 @@ impl Drains {
     async fn follow(&mut self) -> Result<(), Error> {
         let dispatch = self.dispatch.clone();
         let (only_due, raising) = (dispatch.options.only_due, Arc::new(Semaphore::new(1)));
-        let (mut new_jobs, mut is_failing) = (dispatch.runtime.store().new_jobs(), false);
+        let mut new_jobs = dispatch.runtime.store().new_jobs();
         let mut next_poll = pin!(poll(&dispatch, &raising, Duration::ZERO));
         let mut stopping = pin!(dispatch.stopping.cancelled());
         loop {
@@ -57,7 +56,7 @@ impl Drains {
                 Some((install, outcome)) = self.ends.next() => {
                     match outcome {
                         Err(error) if only_due => return Err(error),
-                        Err(cause) => tracing::debug!(%cause, install = %install.install, "jobs were not claimed"),
+                        Err(cause) => dispatch.warn(format_args!("jobs of the install {} wait: {cause}", install.install)),
                         Ok(()) => {}
                     }
                     // It may have been woken after its last search.
@@ -67,21 +66,18 @@ impl Drains {
                     }
                 }
                 (polled, took) = &mut next_poll => {
-                    let was_failing = mem::replace(&mut is_failing, polled.is_err());
                     let pause = match polled {
                         Ok(found) => self.wake_due(found),
                         Err(error) if only_due => return Err(error),
                         Err(cause) => {
-                            if !was_failing {
-                                tracing::warn!(%cause, "jobs wait until the database answers");
-                            }
+                            dispatch.warn(format_args!("jobs wait until the database answers: {cause}"));
                             4 * LONGEST_PAUSE
                         }
                     };
                     if only_due && self.wakers.is_empty() {
                         return Ok(());
                     }
-                    let rest = (took * POLL_PARTS).clamp(SHORTEST_PAUSE, 2 * LONGEST_PAUSE);
+                    let rest = (took * PAUSE_PER_POLL_TIME).clamp(SHORTEST_PAUSE, 2 * LONGEST_PAUSE);
                     next_poll.set(poll(&dispatch, &raising, pause.max(rest)));
                 }
             }

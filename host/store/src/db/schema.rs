@@ -57,6 +57,17 @@ impl Conn {
         self.on_a_server(&format!("LOCK TABLE cubbyhole.{table}")).await
     }
 
+    /// Keeps everyone else off the tables of tenants' data, in an order that cannot deadlock with
+    /// runners. Their commits begin at the tenant's row and their reads at the records, so commits are
+    /// stopped first, by a lock that lets reads go on.
+    pub(crate) async fn lock_tenants_tables(&mut self) -> DbResult<()> {
+        self.on_a_server("LOCK TABLE cubbyhole.tenant_usage IN EXCLUSIVE MODE").await?;
+        for table in DISTRIBUTED_TABLES.into_iter().rev() {
+            self.lock_table(table).await?;
+        }
+        Ok(())
+    }
+
     /// Makes this transaction's statements fail if they wait longer for a lock.
     pub(crate) async fn limit_lock_waits(&mut self, to: Duration) -> DbResult<()> {
         self.on_a_server(&format!("SET LOCAL lock_timeout = {}", to.as_millis())).await

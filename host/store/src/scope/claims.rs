@@ -3,12 +3,13 @@
 //! Each step reads the job's row and writes under its etag, like any caller. What a runner holds in
 //! memory is only a hint of where to look.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use cubbyhole_rules::{
     Capability, Error, Job, JobOutcome, JobState, Timestamp,
     engine::{Address, Claiming, JobId, JobRow, Lease, Policy, Setback, SpaceKind, Write, due_at},
 };
+use tokio::sync::Mutex;
 
 use super::{Admitted, Role, Scope};
 use crate::{
@@ -16,6 +17,9 @@ use crate::{
     tables::{due_times, records::Found},
     writes::Outcome,
 };
+
+/// What a job is taken to need of a rate limit.
+const OPERATIONS_PER_JOB: u32 = 8;
 
 /// What an install has for a runner to do.
 #[doc(hidden)]
@@ -40,6 +44,16 @@ pub struct Claim {
     /// How long it had been due, by the database's clock, when its row was read for the claim.
     pub lateness: Duration,
     lease: Lease,
+    /// Held during a renewal.
+    renewal: Mutex<Renewal>,
+}
+
+/// An atomic function's commit rests on the job's row, so a renewal beside it would cost the run.
+#[derive(Debug, Default)]
+struct Renewal {
+    /// Whether a run has completed the job since the last renewal was due.
+    is_committing: bool,
+    was_skipped: bool,
 }
 
 /// What came of claiming some rows.
@@ -72,6 +86,7 @@ impl Scope {
                 _ => found.due.push(address),
             }
         }
+        found.due.sort_by_key(|row| row.space.kind() != SpaceKind::Schedules);
         let recover = async |(address, row): (Address, Found)| {
             let is_over = due_at(&address, &row.record) <= Some(row.seen_at);
             let Some(job) = JobRow::read(address, row.record) else { return Ok(None) };
@@ -90,6 +105,20 @@ impl Scope {
         found.recovered =
             futures::future::try_join_all(recoveries).await?.into_iter().flatten().collect();
         Ok(found)
+    }
+
+    /// Waits until the rate limits have room for jobs, and says how many may then run at once.
+    /// A backlog would otherwise use up its attempts on refusals, and leave nothing for callers.
+    #[doc(hidden)]
+    pub async fn pace_jobs(&self) -> usize {
+        let (binding, mut most) = (self.binding(), u32::MAX);
+        for limit in self.rate_limits(&binding) {
+            while let Err(wait) = limit.set_aside_half() {
+                tokio::time::sleep(wait).await;
+            }
+            most = most.min((limit.per_second() / 2 / OPERATIONS_PER_JOB).max(1));
+        }
+        most as usize
     }
 
     /// Claims those of the rows from [`Scope::due_jobs`] that are still due, in one commit.
@@ -119,7 +148,7 @@ impl Scope {
             claimed.moved += usize::from(is_stored(&outcome));
             if let Some((id, job)) = job.filter(|_| is_stored(&outcome)) {
                 let lateness = Duration::from_millis(seen_at.0.abs_diff(job.due_at.0));
-                claimed.claims.push(Claim { id, job, lateness, lease });
+                claimed.claims.push(Claim { id, job, lateness, lease, renewal: Mutex::default() });
             }
         }
         Ok(claimed)
@@ -128,6 +157,12 @@ impl Scope {
     /// Starts a claim's lease again. False if the job was cancelled, or the lease is lost.
     #[doc(hidden)]
     pub async fn renew_claim(&self, claim: &Claim) -> Result<bool, Error> {
+        let mut renewal = claim.renewal.lock().await;
+        // Never twice in a row, since a run that is thrown away completes the job again and again.
+        renewal.was_skipped = mem::take(&mut renewal.is_committing) && !renewal.was_skipped;
+        if renewal.was_skipped {
+            return Ok(true);
+        }
         self.as_runner().change_claimed(claim, Policy::renew).await
     }
 
@@ -135,6 +170,7 @@ impl Scope {
     /// cancelled, or the lease is lost.
     #[doc(hidden)]
     pub async fn complete_claim(&self, claim: &Claim) -> Result<bool, Error> {
+        claim.renewal.lock().await.is_committing = self.is_atomic();
         self.as_runner().change_claimed(claim, Policy::complete).await
     }
 

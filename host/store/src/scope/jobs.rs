@@ -1,14 +1,14 @@
 //! The jobs port.
 
 use cubbyhole_rules::{
-    Error, Job, JobPage, JobQuery, JobState, NewJob, NextRun, StepConflict, StepResult,
-    engine::{JobId, JobRow, Policy},
+    Error, Job, JobPage, JobQuery, JobState, NewJob, NextRun, Record, StepConflict,
+    engine::{JobId, JobListing, JobRow, JobsNamed, Policy},
     text,
 };
 use uuid::Uuid;
 
 use super::{Admitted, Scope};
-use crate::{AdminError, error::internal};
+use crate::{AdminError, error::internal, offload};
 
 impl Scope {
     /// Stores a job, and returns the ID that it was given.
@@ -30,8 +30,8 @@ impl Scope {
 
     /// A job in any state, with its input.
     pub async fn job(&self, id: &str) -> Result<Option<Job>, Error> {
-        let get = async { self.job_row(self.admit().await?, id).await };
-        Ok(self.observe("get-job", ("", id), get).await?.map(JobRow::into_job))
+        let get = async { self.job_rows(self.admit().await?, JobsNamed::Id(id)).await };
+        Ok(self.observe("get-job", ("", id), get).await?.pop().map(JobRow::into_job))
     }
 
     /// One page of jobs, from one snapshot.
@@ -45,13 +45,13 @@ impl Scope {
                     for scan in listing.scans() {
                         scanned.push(run.scan(&self.store, &admitted, scan.clone()).await?);
                     }
-                    return Ok(listing.finish(scanned));
+                    return Ok(page_of(listing, scanned));
                 }
                 let read = self.store.0.reader.scans(admitted.binding.place, listing.scans());
                 let scanned = admitted.within(read).await?;
                 match self.overtaken(&admitted).await? {
                     Some(again) => admitted = again,
-                    None => return Ok(listing.finish(scanned)),
+                    None => return Ok(page_of(listing, scanned)),
                 }
             }
         };
@@ -70,39 +70,36 @@ impl Scope {
     }
 
     /// Deletes a job in any state, and says whether there was one. If it is running, an atomic
-    /// function then writes nothing, and any other goes on but is not tried again.
+    /// function then writes nothing. Any other goes on to its end, but is not tried again.
     pub async fn cancel_job(&self, id: &str) -> Result<bool, Error> {
-        self.cancel_job_as(None, id).await
+        self.cancel_jobs(JobsNamed::Id(id), None).await
     }
 
     /// As [`Scope::cancel_job`], for the waiting job and the running job that have this key.
     pub async fn cancel_job_key(&self, key: &str) -> Result<bool, Error> {
-        self.cancel_job_key_as(None, key).await
+        self.cancel_jobs(JobsNamed::Key(key), None).await
     }
 
     /// As [`Scope::cancel_job`], for a call that may be the job `own`, which cannot cancel itself.
     #[doc(hidden)]
-    pub async fn cancel_job_as(&self, own: Option<&JobId>, id: &str) -> Result<bool, Error> {
+    pub async fn cancel_jobs(
+        &self,
+        named: JobsNamed<'_>,
+        own: Option<&JobId>,
+    ) -> Result<bool, Error> {
         let cancel = async {
             let admitted = self.admit().await?;
             // A job can move between the read and the write, and is then found again.
-            while let Some(job) = self.job_row(admitted.clone(), id).await? {
-                let plan = |policy: &Policy| Ok(policy.cancel_job(&job, own)?.unwrap_or_default());
-                if let Ok(deleted) = self.write_admitted(admitted.clone(), plan).await? {
-                    return Ok(!deleted.is_empty());
+            loop {
+                let jobs = self.job_rows(admitted.clone(), named).await?;
+                let plan = |policy: &Policy| Ok(policy.cancel_jobs(&jobs, own)?);
+                if let Ok(cancelled) = self.write_admitted(admitted.clone(), plan).await? {
+                    return Ok(!cancelled.is_empty());
                 }
             }
-            Ok(false)
         };
-        self.observe("cancel-job", ("", id), Box::pin(cancel)).await
-    }
-
-    /// As [`Scope::cancel_job_key`], for a call that may be the job `own`.
-    #[doc(hidden)]
-    pub async fn cancel_job_key_as(&self, own: Option<&JobId>, key: &str) -> Result<bool, Error> {
-        let cancel = self.write(|policy| Ok(policy.cancel_job_key(key, own)?));
-        let results = self.observe("cancel-job", ("", key), cancel).await?;
-        Ok(results.is_ok_and(|results| results.contains(&StepResult::Deleted(true))))
+        let (JobsNamed::Id(name) | JobsNamed::Key(name)) = named;
+        self.observe("cancel-job", ("", name), Box::pin(cancel)).await
     }
 
     /// Makes a failed job due at once, with all its attempts, or a waiting one with those that it
@@ -110,7 +107,7 @@ impl Scope {
     pub async fn retry_job(&self, id: &str) -> Result<(), AdminError> {
         let (admitted, name) = (self.admit().await?, text::quoted(id));
         let conflict = |cause| Err(AdminError::Conflict(format!("the job {name} {cause}")));
-        while let Some(job) = self.job_row(admitted.clone(), id).await? {
+        while let Some(job) = self.job_rows(admitted.clone(), JobsNamed::Id(id)).await?.pop() {
             let plan = match job.state() {
                 JobState::Failed => Policy::retry_failed_job,
                 JobState::Waiting => Policy::hasten_job,
@@ -128,7 +125,20 @@ impl Scope {
         Err(AdminError::NotFound(format!("there is no job {name}")))
     }
 
-    async fn job_row(&self, admitted: Admitted, id: &str) -> Result<Option<JobRow>, Error> {
-        Ok(Policy::job_among(id, self.read_admitted(admitted, |policy| policy.find_job(id)).await?))
+    async fn job_rows(
+        &self,
+        admitted: Admitted,
+        named: JobsNamed<'_>,
+    ) -> Result<Vec<JobRow>, Error> {
+        Ok(named.among(self.read_admitted(admitted, |policy| policy.find_jobs(named)).await?))
     }
+}
+
+/// Parses the rows of a page, on a thread that serves no requests meanwhile if they are large.
+fn page_of(listing: JobListing, scanned: Vec<Vec<(String, Record)>>) -> JobPage {
+    let metadata = scanned.iter().flatten().filter_map(|(_, row)| row.metadata.as_ref());
+    if metadata.map(String::len).sum::<usize>() > offload::INLINE_JSON_BYTES {
+        return offload::in_place(|| listing.finish(scanned));
+    }
+    listing.finish(scanned)
 }

@@ -256,7 +256,7 @@ fn apply(tenant: &mut TenantState, commit: &Commit, snapshot: &Snapshot) {
                 };
                 for engine::Change { address, record } in changes {
                     match (address.space.kind(), record) {
-                        // An atomic job reads its own row to complete it, and then nobody does.
+                        // An atomic job reads this row to complete, which so needs no query.
                         (SpaceKind::Jobs(JobState::Running), Some(job)) => {
                             install.rows.remove(address);
                             install.rows.insert(address, Some(Arc::new(job.clone())), era);

@@ -1,6 +1,6 @@
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use cubbyhole_rules::StepResult;
+use cubbyhole_rules::engine::JobsNamed;
 
 use crate::{
     testing::{
@@ -25,24 +25,20 @@ pub(crate) fn enqueue(
 }
 
 pub(crate) fn cancel(id: &str) -> Result<bool, Error> {
-    let own = Handle::bound().claim;
-    let cancelled = handle::write(|policy, rows| {
-        let Some(job) = rows.job(policy, id)? else { return Ok(false) };
-        match policy.cancel_job(&job, own.as_ref().map(|claim| &claim.id))? {
-            Some(write) => Ok(rows.write(policy, &write)?.is_ok()),
-            None => Ok(false),
-        }
-    });
-    cancelled.map_err(|failure| failure.error)
+    cancel_jobs(JobsNamed::Id(id))
 }
 
 pub(crate) fn cancel_key(key: &str) -> Result<bool, Error> {
+    cancel_jobs(JobsNamed::Key(key))
+}
+
+fn cancel_jobs(named: JobsNamed<'_>) -> Result<bool, Error> {
     let own = Handle::bound().claim;
-    let results = handle::write(|policy, rows| {
-        rows.write(policy, &policy.cancel_job_key(key, own.as_ref().map(|claim| &claim.id))?)
+    let cancelled = handle::write(|policy, rows| {
+        let jobs = rows.jobs_named(policy, named)?;
+        rows.write(policy, &policy.cancel_jobs(&jobs, own.as_ref().map(|claim| &claim.id))?)
     });
-    let results = results.map_err(|failure| failure.error)?;
-    Ok(results.is_ok_and(|results| results.contains(&StepResult::Deleted(true))))
+    Ok(cancelled.map_err(|failure| failure.error)?.is_ok_and(|steps| !steps.is_empty()))
 }
 
 pub(crate) fn get(id: &str) -> Result<Option<wit::Job>, Error> {

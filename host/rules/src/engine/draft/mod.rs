@@ -134,7 +134,8 @@ impl Draft {
         Ok(Ok(results))
     }
 
-    /// Only a limit on the number of some rows can refuse it, which no expired row takes up.
+    /// The limits on running jobs, settings and secrets still hold. None of those rows expires, so
+    /// a refusal has no shortfall.
     fn accept_past_quotas(
         &mut self,
         attempt: Attempt,

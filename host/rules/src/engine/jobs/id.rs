@@ -7,18 +7,18 @@ use crate::{
     engine::{Address, Space},
 };
 
-const SLOT_DIGITS: usize = 24;
+const ROW_KEY_DIGITS: usize = 24;
 const DIGITS: usize = 32;
 
-/// 32 hex digits. The first 24 are the job's *slot*, which is its row's key while it waits or runs.
+/// 32 hex digits. The first 24 are the key of the job's row while it waits or runs.
 ///
-/// Jobs with one key have one slot, as do the runs of one schedule. So a put replaces the one that
-/// waits, and no two can run at once.
+/// Jobs with the same key share those, as do the runs of one schedule. So a put replaces the one
+/// that waits, and no two can run at once.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct JobId(String);
 
 impl JobId {
-    /// `unique` must never repeat, in its first 96 bits alone and in its last 32 seldom.
+    /// The first 96 bits of `unique` must never repeat. Its last 32 tell jobs with one key apart.
     pub(in crate::engine) fn new(key: Option<&str>, unique: u128) -> Self {
         match key {
             Some(key) => Self::hashed("key", key, unique as u32),
@@ -33,8 +33,9 @@ impl JobId {
     fn hashed(kind: &str, name: &str, tail: u32) -> Self {
         let digest = Sha256::new().chain_update(kind).chain_update([0]).chain_update(name);
         let digest = digest.finalize();
-        let slot = digest[..SLOT_DIGITS / 2].iter().fold(0, |all, it| all << 8 | u128::from(*it));
-        Self(format!("{slot:024x}{tail:08x}"))
+        let head =
+            digest[..ROW_KEY_DIGITS / 2].iter().fold(0, |all, it| all << 8 | u128::from(*it));
+        Self(format!("{head:024x}{tail:08x}"))
     }
 
     /// None if no job can have this ID.
@@ -47,16 +48,16 @@ impl JobId {
         &self.0
     }
 
-    pub(in crate::engine) fn slot(&self) -> &str {
-        &self.0[..SLOT_DIGITS]
+    pub(in crate::engine) fn row_key(&self) -> &str {
+        &self.0[..ROW_KEY_DIGITS]
     }
 
     pub fn waiting(&self) -> Address {
-        Space::waiting_jobs().at(self.slot())
+        Space::waiting_jobs().at(self.row_key())
     }
 
     pub fn running(&self) -> Address {
-        Space::running_jobs().at(self.slot())
+        Space::running_jobs().at(self.row_key())
     }
 
     pub fn failed(&self) -> Address {

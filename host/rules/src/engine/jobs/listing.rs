@@ -2,9 +2,13 @@
 
 use super::{id::JobId, row::JobRow};
 use crate::{
-    Error, Job, JobPage, JobQuery, Record,
+    Caller, Error, Job, JobPage, JobQuery, Record,
     engine::{Scan, Space, cursor::Cursors, listing::page_limit},
+    limits,
 };
+
+/// What a job's ID, times and counts count for in a page.
+const FIXED_BYTES: usize = 128;
 
 #[derive(Debug)]
 pub struct JobListing {
@@ -29,7 +33,7 @@ impl JobListing {
             let mut scan = Scan { with_values: false, ..Scan::all(space, limit + 2) };
             match &after {
                 Some(id) if query.failed => scan.resume_after(id.as_str()),
-                Some(id) => scan.lower = id.slot().into(),
+                Some(id) => scan.lower = id.row_key().into(),
                 None => {}
             }
             scan
@@ -51,8 +55,17 @@ impl JobListing {
         let jobs = rows.map(|row| Job { input: None, ..row.into_job() });
         let mut jobs: Vec<Job> = jobs.filter(|job| job.id.as_str() > after).collect();
         jobs.sort_by(|one, other| one.id.cmp(&other.id));
-        let has_more = jobs.len() > self.limit;
-        jobs.truncate(self.limit);
+        let mut bytes = 0;
+        let fitting = jobs.iter().take(self.limit).take_while(|job| {
+            let caller = job.caller.as_ref().map(Caller::as_str);
+            let texts =
+                [Some(&*job.function), job.key.as_deref(), job.last_error.as_deref(), caller];
+            bytes += FIXED_BYTES + texts.into_iter().flatten().map(str::len).sum::<usize>();
+            bytes <= limits::PAGE_BYTES
+        });
+        let fitting = fitting.count();
+        let has_more = jobs.len() > fitting;
+        jobs.truncate(fitting);
         let cursor = jobs.last().filter(|_| has_more).map(|last| self.cursors.after(&last.id));
         JobPage { jobs, cursor }
     }

@@ -13,9 +13,11 @@
 
 mod id;
 mod listing;
+mod named;
 mod row;
 
 pub use id::JobId;
 pub use listing::JobListing;
+pub use named::JobsNamed;
 pub use row::{JobRow, Lease, due_at};
 pub(super) use row::{Metadata, Occurrence, Timing};

@@ -25,14 +25,17 @@ pub(in crate::engine) struct Metadata {
     /// JSON text, which as a string stays byte for byte.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(in crate::engine) caller: Option<String>,
-    /// None until the job first moves, since until then its row's own time is that.
+    /// None in a new job's row, whose `updated_at` is the time at which the job was made.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(in crate::engine) created_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(in crate::engine) occurrence: Option<Occurrence>,
+    /// It was cancelled while a plain function ran it, and is deleted when that ends.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(in crate::engine) is_cancelled: bool,
 }
 
-/// Spans count from the commit that stores the row, so no runner's clock has a say in them.
+/// Spans count from the row's `updated_at`, which is by the database's clock, so no runner's clock has a say in them.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub(in crate::engine) struct Timing {
@@ -138,11 +141,11 @@ impl JobRow {
     }
 
     /// Its metadata in an export, where a running job waits again. A schedule's run has none, since
-    /// the install that imports it has its own schedules.
+    /// the install that imports it has its own schedules, and nor has a job that was cancelled.
     pub fn exported(&self) -> Option<String> {
         let mut metadata = self.metadata.clone();
         metadata.attempts -= u32::from(metadata.timing.lease.take().is_some());
-        metadata.occurrence.is_none().then(|| metadata.to_json())
+        (metadata.occurrence.is_none() && !metadata.is_cancelled).then(|| metadata.to_json())
     }
 
     /// The step that does something to this row, if it is still as it was read.

@@ -1,6 +1,7 @@
 //! What a runner does with a job: claim it, keep its lease, and end the attempt.
 //!
-//! No quota refuses these writes, since a job that is stored must be able to run and to end.
+//! The quotas on keys and bytes let these writes through, since a job that is stored must be able
+//! to run and to end.
 
 use std::time::Duration;
 
@@ -73,10 +74,12 @@ impl<'a> Setback<'a> {
     /// functions a handler has, so it goes by the words that the SDKs use.
     pub fn is_unknown_function(function: &str, error: &str) -> bool {
         // A message may escape or shorten a name, but not its first few plain characters.
-        let plain =
-            function.chars().take(16).take_while(|c| c.is_ascii_alphanumeric() || *c == '_');
-        let rest = error.strip_prefix("unknown function");
-        rest.is_some_and(|rest| rest.contains(&plain.collect::<String>()))
+        let plain_start = |name: &str| -> String {
+            name.chars().take(16).take_while(|c| c.is_ascii_alphanumeric() || *c == '_').collect()
+        };
+        let named = error.strip_prefix("unknown function");
+        let named = named.map(|rest| rest.trim_start_matches([' ', ':', '`', '"', '\'']));
+        named.is_some_and(|named| plain_start(named) == plain_start(function))
     }
 }
 
@@ -117,6 +120,10 @@ impl Policy {
 
     /// Ends an attempt that did not succeed. `jitter` is a random number.
     pub fn settle(job: &JobRow, setback: Setback<'_>, now: Timestamp, jitter: u64) -> Settlement {
+        if job.metadata.is_cancelled {
+            let writes = [Write::default(), Self::complete(job)];
+            return Settlement { writes, outcome: JobOutcome::Lost, otherwise: JobOutcome::Lost };
+        }
         let mut next = Metadata { timing: Timing::at(job.due_at()), ..job.metadata.clone() };
         let (error, may_retry) = match setback {
             Setback::Error(error) => (error, next.attempts < next.max_attempts),
@@ -193,6 +200,9 @@ mod tests {
             ("remnid", "unknown function `remnid`; this extension has `remind`", true),
             ("größe", r#"unknown function "gr\u00f6\u00dfe""#, true),
             ("evaluate", "unknown function `sine`", false),
+            ("run", "unknown function `running`", false),
+            ("run", "unknown function `truncate`; try run", false),
+            ("run", "unknown function: run", true),
             ("remind", "the CRM said: unknown function remind", false),
         ] {
             assert_eq!(Setback::is_unknown_function(function, error), is_unknown, "{error}");

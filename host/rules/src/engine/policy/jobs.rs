@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::{Policy, Restored};
+use super::{Misfit, Policy, Restored};
 use crate::{
-    Action, Caller, Capability, Due, Error, Guard, JobQuery, NewJob, Record, Timestamp,
+    Action, Caller, Capability, Due, Error, Guard, JobQuery, JobState, NewJob, Timestamp,
     engine::{
-        Address, JobId, JobListing, JobRow, Write,
+        Address, JobId, JobListing, JobRow, JobsNamed, Write,
         jobs::{Metadata, Timing},
         write::Op,
     },
@@ -18,10 +18,7 @@ impl Policy {
     /// order of a list, start with the time.
     pub fn enqueue(&self, job: &NewJob, unique: u128) -> Result<(JobId, Write), Error> {
         self.require(Capability::Jobs)?;
-        if !self.blueprint.manifest.capabilities.contains(&Capability::Jobs) {
-            let cause = "the job would never run, since the manifest does not ask for `jobs`";
-            return Err(Error::invalid(cause));
-        }
+        self.check_asks_for_jobs()?;
         let timing = match job.due {
             Due::After(delay) => Timing::after(delay_millis(delay)?),
             Due::At(time) => Timing { due_at: Some(time.max(Timestamp(0))), ..Timing::after(0) },
@@ -37,6 +34,7 @@ impl Policy {
             caller: job.caller.as_ref().map(|caller| caller.as_str().to_owned()),
             created_at: None,
             occurrence: None,
+            is_cancelled: false,
         };
         check_job(&metadata, &job.input)?;
         let put =
@@ -45,18 +43,13 @@ impl Policy {
         Ok((metadata.id, put.into()))
     }
 
-    /// The rows at which a job can be, to be read from one snapshot for [`Policy::job_among`].
-    pub fn find_job(&self, id: &str) -> Result<Vec<Address>, Error> {
+    /// The rows at which these jobs can be, to be read from one snapshot for [`JobsNamed::among`].
+    pub fn find_jobs(&self, named: JobsNamed<'_>) -> Result<Vec<Address>, Error> {
         self.require(Capability::Jobs)?;
-        let addresses = |id: JobId| vec![id.waiting(), id.running(), id.failed()];
-        Ok(JobId::parse(id).map(addresses).unwrap_or_default())
-    }
-
-    /// The job, given the rows that [`Policy::find_job`] named.
-    pub fn job_among(id: &str, rows: Vec<Option<Record>>) -> Option<JobRow> {
-        let id = JobId::parse(id)?;
-        let rows = [id.waiting(), id.running(), id.failed()].into_iter().zip(rows);
-        rows.filter_map(|(at, row)| JobRow::read(at, row?)).find(|job| *job.id() == id)
+        if let JobsNamed::Key(key) = named {
+            check_key(key)?;
+        }
+        Ok(named.addresses())
     }
 
     pub fn list_jobs(&self, query: &JobQuery) -> Result<JobListing, Error> {
@@ -64,21 +57,23 @@ impl Policy {
         JobListing::new(&self.install, query)
     }
 
-    /// Deletes a job that was read, unless it has moved since. There is no write if the one who
-    /// asks is the job `own`, and so would cancel itself.
-    pub fn cancel_job(&self, job: &JobRow, own: Option<&JobId>) -> Result<Option<Write>, Error> {
+    /// Cancels jobs that were read, unless one has moved since. It leaves out the job `own`, if that
+    /// is who asks. The write has a step for each job that it cancels.
+    pub fn cancel_jobs(&self, jobs: &[JobRow], own: Option<&JobId>) -> Result<Write, Error> {
         self.require(Capability::Jobs)?;
-        let is_own = own.is_some_and(|own| own.running() == job.address);
-        Ok((!is_own).then(|| job.op(Action::Delete).into()))
-    }
-
-    /// Deletes the waiting job that has a key, and the running one unless that is `own`.
-    pub fn cancel_job_key(&self, key: &str, own: Option<&JobId>) -> Result<Write, Error> {
-        self.require(Capability::Jobs)?;
-        check_key(key)?;
-        let id = JobId::new(Some(key), 0);
-        let running = own.is_none_or(|own| own.slot() != id.slot()).then(|| id.running());
-        Ok(Write::deletes([id.waiting()].into_iter().chain(running)))
+        let is_own = |job: &JobRow| own.is_some_and(|own| own.running() == job.address);
+        let cancel = |job: &JobRow| {
+            // A plain function goes on, and its row keeps others with its key from starting meanwhile.
+            let is_atomic = self.blueprint.manifest.is_atomic(&job.metadata.function);
+            if job.state() != JobState::Running || is_atomic {
+                return job.op(Action::Delete);
+            }
+            job.op(Action::Put(
+                Metadata { is_cancelled: true, ..job.metadata.clone() }.put(&job.input),
+            ))
+        };
+        let jobs = jobs.iter().filter(|job| !is_own(job) && !job.metadata.is_cancelled);
+        Ok(Write::exempt(jobs.map(cancel).collect()))
     }
 
     /// Makes a failed job due at once, with all its attempts. The second step's guard fails if
@@ -106,8 +101,8 @@ impl Policy {
         })?;
         check_job(&metadata, input)?;
         let due_at = metadata.timing.due_at.ok_or_else(|| Error::invalid("a job needs `dueAt`"))?;
-        let slot = metadata.key.as_deref().map(|key| JobId::new(Some(key), 0));
-        if slot.is_some_and(|it| it.slot() != metadata.id.slot()) {
+        let keyed = metadata.key.as_deref().map(|key| JobId::new(Some(key), 0));
+        if keyed.is_some_and(|it| it.row_key() != metadata.id.row_key()) {
             return Err(Error::invalid("the job's `id` is not one for its `key`"));
         }
         if metadata.attempts >= metadata.max_attempts {
@@ -116,8 +111,17 @@ impl Policy {
         metadata.caller.as_deref().map(Caller::new).transpose()?;
         metadata.last_error = metadata.last_error.as_deref().map(last_error);
         (metadata.timing, metadata.occurrence) = (Timing::at(due_at), None);
+        metadata.is_cancelled = false;
         let put = Op::new(metadata.id.waiting(), Guard::None, Action::Put(metadata.put(input)));
-        Ok(Write::from(put).into())
+        let misfit = self.check_asks_for_jobs().err().map(|why| (Misfit::Undeclared, why));
+        Ok(Restored { write: Op { due_at: Some(due_at), ..put }.into(), misfit })
+    }
+
+    fn check_asks_for_jobs(&self) -> Result<(), Error> {
+        if self.blueprint.manifest.capabilities.contains(&Capability::Jobs) {
+            return Ok(());
+        }
+        Err(Error::invalid("the job would never run, since the manifest does not ask for `jobs`"))
     }
 }
 

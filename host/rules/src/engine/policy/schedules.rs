@@ -81,6 +81,11 @@ impl Policy {
             Op::new(address.clone(), guard, put.unwrap_or(Action::Delete))
         };
         let schedule = self.blueprint.schedules.get(function);
+        // A later release may know a time zone that this one does not, so the row is left to its runners.
+        let spec = self.blueprint.manifest.functions.get(function);
+        if schedule.is_none() && spec.is_some_and(|spec| spec.schedule.is_some()) {
+            return None;
+        }
         // As for a job, writing a row that is not due mends the index.
         let Some(schedule) = schedule.filter(|_| due <= now) else {
             let write = Write::exempt(vec![move_to(schedule.map(|_| due))]);
@@ -101,6 +106,7 @@ impl Policy {
             last_error: None,
             caller: None,
             created_at: Some(now),
+            is_cancelled: false,
             occurrence: Some(Occurrence { intended_at, until }),
         };
         Some(start(steps, run, Vec::new(), lease))

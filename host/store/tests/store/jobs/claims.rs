@@ -1,6 +1,6 @@
 use std::{collections::BTreeSet, num::NonZeroU32, time::Duration};
 
-use cubbyhole_rules::{Error, JobOutcome, JobState, NewJob, Quota, engine::Setback};
+use cubbyhole_rules::{Caller, Error, JobOutcome, JobState, NewJob, Quota, engine::Setback};
 use cubbyhole_store::AdminError;
 use cubbyhole_testkit::{Backend, on_both};
 use futures::future::join_all;
@@ -14,6 +14,8 @@ on_both!(
     a_full_quota_stops_no_job_from_running_or_failing,
     jobs_with_one_key_never_run_together_and_the_newer_one_stays,
     an_attempt_that_an_archive_cut_short_does_not_count,
+    a_cancelled_plain_job_keeps_its_key_until_it_ends,
+    a_page_of_large_jobs_ends_at_its_limit_in_bytes,
 );
 
 async fn racing_runners_claim_each_job_once_and_no_more_than_may_run(backend: Backend) {
@@ -131,6 +133,37 @@ async fn jobs_with_one_key_never_run_together_and_the_newer_one_stays(backend: B
     assert_eq!(scope.retry_job(&newer).await, Ok(()));
     assert_eq!(claim(&scope).await[0].job.attempts, 1);
     assert!(matches!(scope.retry_job(&newest).await, Err(AdminError::NotFound(_))));
+}
+
+async fn a_cancelled_plain_job_keeps_its_key_until_it_ends(backend: Backend) {
+    let world = World::new(backend).await;
+    let scope = world.install_worker("acme/worker").await;
+    world.add(&manifest("2.0.0", "[functions.work]\natomic = false")).await;
+    world.store.upgrade(scope.install_id(), Default::default()).await.unwrap();
+    enqueue(&scope, "old", Duration::ZERO, Some("sync")).await;
+    let old = claim(&scope).await.remove(0);
+    assert_eq!(scope.cancel_job_key("sync").await, Ok(true));
+    assert_eq!(scope.cancel_job(&old.job.id).await, Ok(false));
+    assert!(!world.export(&scope, None).await.contains(&old.job.id));
+
+    let newer = enqueue(&scope, "newer", Duration::ZERO, Some("sync")).await;
+    assert_eq!(scope.renew_claim(&old).await, Ok(true));
+    assert!(claim(&scope).await.is_empty());
+    assert_eq!(scope.fail_claim(&old, Setback::Fatal("no")).await, Ok(JobOutcome::Lost));
+    assert_eq!((&claim(&scope).await[0].job.id, list(&scope, true).await), (&newer, vec![]));
+}
+
+async fn a_page_of_large_jobs_ends_at_its_limit_in_bytes(backend: Backend) {
+    let world = World::new(backend).await;
+    let scope = world.install_worker("acme/worker").await;
+    let mut job = NewJob::new("f".repeat(256), "");
+    job.caller = Caller::new(format!(r#"{{"a":"{}"}}"#, "a".repeat(4088))).ok();
+    join_all((0..1000).map(|_| scope.enqueue(&job))).await;
+    let mut query = JobQuery::default();
+    query.limit = Some(1000);
+    let first = scope.jobs(&query).await.unwrap();
+    query.cursor = first.cursor;
+    assert_eq!((first.jobs.len(), scope.jobs(&query).await.unwrap().jobs.len()), (936, 64));
 }
 
 async fn an_attempt_that_an_archive_cut_short_does_not_count(backend: Backend) {

@@ -64,11 +64,14 @@ async fn a_job_that_no_install_could_hold_is_refused_by_its_line(backend: Backen
         (r#""function":"work""#, r#""function":"""#, "not a valid function name"),
         (r#""attempts":0"#, r#""attempts":4294967295"#, "fewer `attempts` than `maxAttempts`"),
         (r#""attempts":0"#, r#""attempts":0,"caller":"[]""#, "the caller must be a JSON object"),
+        (r#""dueAt":"20"#, r#""dueAt":"99"#, "366 days ahead at most"),
         (r#""dueAt""#, r#""due""#, "a job needs `dueAt`"),
     ] {
         assert_says(with_jobs(&world, &scope, &export.replace(from, to)).await, words);
     }
     assert_eq!(world.contents(&scope).await, export.split_once('\n').unwrap().1);
+    let without_jobs = world.install("acme/desk").await;
+    assert_says(with_jobs(&world, &without_jobs, &export).await, "does not ask for `jobs`");
     let line = export.lines().nth(1).unwrap();
     assert_says(world.store.seed(scope.install_id(), file(line)).await, "a seed holds no jobs");
 }

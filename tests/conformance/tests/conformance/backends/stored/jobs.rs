@@ -1,5 +1,6 @@
 //! Jobs on the store, with the test's thread in the place of a runner.
 
+use cubbyhole_rules::engine::JobsNamed;
 use std::time::Duration;
 
 use cubbyhole_rules::{JobOutcome, JobQuery, NewJob, engine::Setback};
@@ -26,11 +27,11 @@ impl Jobs for Stored {
     }
 
     fn cancel(&self, id: &str) -> Result<bool> {
-        self.call(async |scope| scope.cancel_job_as(self.own_job.as_ref(), id).await)
+        self.call(async |scope| scope.cancel_jobs(JobsNamed::Id(id), self.own_job.as_ref()).await)
     }
 
     fn cancel_key(&self, key: &str) -> Result<bool> {
-        self.call(async |scope| scope.cancel_job_key_as(self.own_job.as_ref(), key).await)
+        self.call(async |scope| scope.cancel_jobs(JobsNamed::Key(key), self.own_job.as_ref()).await)
     }
 
     fn retry(&self, id: &str) -> Result<(), String> {
