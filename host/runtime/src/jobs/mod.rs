@@ -8,6 +8,7 @@ mod dispatch;
 mod draining;
 mod options;
 mod polling;
+mod turn;
 
 use std::{fmt, sync::Arc, time::Duration};
 

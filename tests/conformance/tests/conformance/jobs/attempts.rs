@@ -147,9 +147,12 @@ fn a_running_job_is_listed_and_cannot_cancel_itself(world: &World) {
 }
 
 fn a_job_that_is_cancelled_as_it_runs_is_not_tried_again(world: &World) {
-    let cases =
-        [("atomic", Ok(()), None), ("plain", Ok(()), Some("1")), ("plain", Err("no"), Some("1"))];
-    for (function, ending, count) in cases {
+    let cases = [
+        ("atomic", Ok(()), Lost, None),
+        ("plain", Ok(()), Done, Some("1")),
+        ("plain", Err("no"), Lost, Some("1")),
+    ];
+    for (function, ending, outcome, count) in cases {
         let install: Rc<dyn Install> = install(world).into();
         install.add(function, |_| {});
         let elsewhere = install.clone();
@@ -158,7 +161,7 @@ fn a_job_that_is_cancelled_as_it_runs_is_not_tried_again(world: &World) {
             call.count()?;
             Ok(ending?)
         });
-        assert_eq!((outcomes, install.text("count").as_deref()), (vec![Lost], count));
+        assert_eq!((outcomes, install.text("count").as_deref()), (vec![outcome], count));
         assert_eq!((install.job_ids(false), install.job_ids(true)), (vec![], vec![]));
     }
 }
