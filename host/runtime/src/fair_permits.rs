@@ -71,6 +71,10 @@ async fn gather(from: Arc<Semaphore>, least: u32, most: u32) -> OwnedSemaphorePe
 }
 
 impl Permits {
+    pub(crate) fn count(&self) -> u32 {
+        self.0[0].num_permits() as u32
+    }
+
     /// Takes some of them apart, if there are that many.
     pub(crate) fn split(&mut self, count: u32) -> Option<Self> {
         let [own, shared] = &mut self.0;
@@ -83,12 +87,6 @@ mod tests {
     use futures::{FutureExt, poll};
 
     use super::*;
-
-    impl Permits {
-        fn count(&self) -> usize {
-            self.0[1].num_permits()
-        }
-    }
 
     #[tokio::test]
     async fn a_tenant_waits_behind_one_request_of_each_other_tenant() {

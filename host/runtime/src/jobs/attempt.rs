@@ -10,8 +10,8 @@ use cubbyhole_rules::{Error, JobOutcome, engine::Setback};
 use cubbyhole_store::{Claim, Scope};
 use tokio::time::{sleep, sleep_until, timeout_at};
 
-use super::{dispatch::Dispatch, turn::JobSlots};
-use crate::{CallError, CallOptions, JobReport};
+use super::dispatch::Dispatch;
+use crate::{CallError, CallOptions, JobReport, fair_permits::Permits};
 
 /// A lease is renewed this often within its length, so that a few renewals can fail.
 const RENEWALS: u32 = 5;
@@ -37,7 +37,7 @@ pub(super) async fn run(
     scope: Scope,
     claim: Claim,
     asked_at: Instant,
-    slots: JobSlots,
+    slots: Option<Permits>,
 ) -> bool {
     let (claim, binding) = (Arc::new(claim), scope.binding());
     let (job, lateness) = (&claim.job, Some(claim.lateness + asked_at.elapsed()));
@@ -59,7 +59,7 @@ pub(super) async fn run(
             Err(error) => Ending::Failed(error),
         },
     };
-    slots.give_back();
+    drop(slots);
 
     let message = match &ending {
         Ending::Failed(CallError::Failed(message)) => message.clone(),

@@ -18,12 +18,8 @@ use tokio::{
     time::sleep_until,
 };
 
-use super::{
-    attempt,
-    dispatch::Dispatch,
-    turn::{JobSlots, Turn},
-};
-use crate::{CallError, JobReport};
+use super::{attempt, dispatch::Dispatch};
+use crate::{CallError, JobReport, fair_permits::Permits};
 
 /// The jobs that one search finds.
 const JOBS_AT_ONCE: usize = 128;
@@ -37,11 +33,10 @@ struct Drain {
     install: DueInstall,
     scope: Scope,
     attempts: JoinSet<bool>,
-    turn: Option<Turn>,
     /// Set after a job found the runner too busy, as the next would.
     paused_until: Option<Instant>,
-    /// How many may run at once under the rate limits, if there are any.
-    paced: Option<usize>,
+    /// How many may run at once under the rate limits.
+    paced: usize,
     /// Rows that were due at the last search. Each is read again when it is claimed.
     found: VecDeque<Address>,
     searched_at: Instant,
@@ -57,7 +52,8 @@ struct Drain {
 /// Rows to claim, and the instance slots for their jobs.
 struct Ready {
     rows: Vec<Address>,
-    slots: Vec<JobSlots>,
+    slots: Permits,
+    slots_each: u32,
 }
 
 /// Ends once the install has nothing more to claim, and the attempts that this began are over.
@@ -67,7 +63,7 @@ pub(super) async fn run(
     waker: Arc<Notify>,
 ) -> Result<(), Error> {
     let look_up = async {
-        let _permit = dispatch.searches.take(install.tenant, 1..=1).await;
+        let _turn = dispatch.searches.take(install.tenant, 1..=1).await;
         dispatch.runtime.store().scope(install.install).await
     };
     let scope = dispatch.stopping.run_until_cancelled(look_up).await;
@@ -77,9 +73,8 @@ pub(super) async fn run(
         install,
         scope,
         attempts: JoinSet::new(),
-        turn: None,
         paused_until: None,
-        paced: None,
+        paced: usize::MAX,
         found: VecDeque::new(),
         searched_at: Instant::now(),
         raised_at: Instant::now(),
@@ -88,7 +83,6 @@ pub(super) async fn run(
         running_elsewhere: 0,
     };
     let outcome = drain.run(&waker).await;
-    drain.turn = None;
     drain.attempts.join_all().await;
     dispatch.to_raise.lock().insert(install);
     outcome
@@ -102,14 +96,7 @@ impl Drain {
             while let Some(ended) = self.attempts.try_join_next() {
                 self.note_end(ended);
             }
-            let wants_slots = self.room() > 0 && (self.may_have_more || !self.found.is_empty());
-            // A turn ends early if its slots would lie idle.
-            let is_idle = |turn: &Turn| {
-                self.attempts.is_empty() && !turn.has_free_slots()
-                    || !wants_slots && turn.has_free_slots()
-            };
-            self.turn.take_if(|turn| turn.is_over() || self.found.is_empty() || is_idle(turn));
-            if wants_slots && self.turn.as_ref().is_none_or(Turn::has_free_slots) {
+            if self.room() > 0 && (self.may_have_more || !self.found.is_empty()) {
                 // A claim is never cancelled, since its jobs would wait for their leases to run out.
                 let ready = tokio::select! {
                     biased;
@@ -147,14 +134,13 @@ impl Drain {
     fn note_end(&mut self, was_busy: Result<bool, JoinError>) {
         self.may_have_more |= self.has_unclaimed;
         if was_busy.unwrap_or(false) {
-            self.turn = None;
             self.paused_until = Some(Instant::now() + attempt::BUSY_PAUSE);
         }
     }
 
     fn room(&self) -> usize {
         let here = self.scope.binding().job_concurrency().saturating_sub(self.running_elsewhere);
-        self.paced.map_or(here, |paced| paced.min(here)).saturating_sub(self.attempts.len())
+        here.min(self.paced).saturating_sub(self.attempts.len())
     }
 
     async fn prepare(&mut self) -> Result<Option<Ready>, Error> {
@@ -171,18 +157,6 @@ impl Drain {
         if self.found.is_empty() || room == 0 {
             return Ok(None);
         }
-        let wanted = room.min(self.found.len());
-        let turn = match self.turn.take() {
-            Some(turn) => turn,
-            None => self.wait_for_turn(wanted as u32).await?,
-        };
-        let slots = turn.take(wanted);
-        // Under a rate limit, the slots would be held while the install waits.
-        self.turn = Some(turn).filter(|_| self.paced.is_none());
-        Ok(Some(Ready { rows: self.found.drain(..slots.len()).collect(), slots }))
-    }
-
-    async fn wait_for_turn(&self, jobs: u32) -> Result<Turn, Error> {
         // Compiling takes no slot and no attempt. If it fails for good, each attempt says why.
         let (runtime, binding) = (&self.dispatch.runtime, self.scope.current().await?);
         let slots_each = match runtime.compiled(&binding).await {
@@ -194,18 +168,20 @@ impl Drain {
         };
         let permits = runtime.job_slots();
         let slots_each = slots_each.clamp(1, permits.part());
-        let slots = permits.take(self.install.tenant, slots_each..=jobs * slots_each).await;
-        Ok(Turn::new(slots, slots_each))
+        let count = room.min(self.found.len()) as u32;
+        let slots = permits.take(self.install.tenant, slots_each..=count * slots_each).await;
+        let rows = self.found.drain(..(slots.count() / slots_each) as usize).collect();
+        Ok(Some(Ready { rows, slots, slots_each }))
     }
 
     async fn search(&mut self) -> Result<(), Error> {
         let Self { dispatch, install, scope, .. } = &*self;
-        let permit = dispatch.searches.take(install.tenant, 1..=1).await;
+        let turn = dispatch.searches.take(install.tenant, 1..=1).await;
         // A job with the key of a running one cannot be claimed, and must not hide the others.
         let most = JOBS_AT_ONCE + scope.binding().job_concurrency();
         let DueJobs { due, running, recovered } =
             scope.due_jobs(dispatch.cutoff.get().copied(), most).await?;
-        drop(permit);
+        drop(turn);
         for (job, outcome) in &recovered {
             let (install, error) = (&scope.binding().install, Setback::LEASE_RAN_OUT.error());
             dispatch.report(
@@ -223,15 +199,21 @@ impl Drain {
         Ok(())
     }
 
-    async fn claim(&mut self, Ready { rows, slots }: Ready) -> Result<(), Error> {
+    async fn claim(&mut self, Ready { rows, mut slots, slots_each }: Ready) -> Result<(), Error> {
         let (asked, asked_at) = (rows.len(), Instant::now());
         let Claimed { claims, moved, is_full } =
             self.scope.claim_jobs(rows, self.dispatch.options.lease).await?;
         self.may_have_more |= self.has_unclaimed && moved > 0;
         self.has_unclaimed |= moved < asked;
-        for (claim, slots) in claims.into_iter().zip(slots) {
+        for claim in claims {
             let (dispatch, scope) = (self.dispatch.clone(), self.scope.clone());
-            self.attempts.spawn(attempt::run(dispatch, scope, claim, asked_at, slots));
+            self.attempts.spawn(attempt::run(
+                dispatch,
+                scope,
+                claim,
+                asked_at,
+                slots.split(slots_each),
+            ));
         }
         if is_full {
             self.running_elsewhere += self.room();

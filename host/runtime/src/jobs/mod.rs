@@ -8,7 +8,6 @@ mod dispatch;
 mod draining;
 mod options;
 mod polling;
-mod turn;
 
 use std::{fmt, sync::Arc, time::Duration};
 

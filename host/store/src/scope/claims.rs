@@ -107,19 +107,18 @@ impl Scope {
         Ok(found)
     }
 
-    /// Waits until any rate limits have room for jobs, and says how many may then run at once.
+    /// Waits until the rate limits have room for jobs, and says how many may then run at once.
     /// A backlog would otherwise use up its attempts on refusals, and leave nothing for callers.
     #[doc(hidden)]
-    pub async fn pace_jobs(&self) -> Option<usize> {
-        let (binding, mut most) = (self.binding(), None);
+    pub async fn pace_jobs(&self) -> usize {
+        let (binding, mut most) = (self.binding(), u32::MAX);
         for limit in self.rate_limits(&binding) {
             while let Err(wait) = limit.set_aside_half() {
                 tokio::time::sleep(wait).await;
             }
-            let jobs = (limit.per_second() / 2 / OPERATIONS_PER_JOB).max(1) as usize;
-            most = Some(most.map_or(jobs, |most| jobs.min(most)));
+            most = most.min((limit.per_second() / 2 / OPERATIONS_PER_JOB).max(1));
         }
-        most
+        most as usize
     }
 
     /// Claims those of the rows from [`Scope::due_jobs`] that are still due, in one commit.

@@ -197,30 +197,26 @@ impl Snapshot {
         wanted: &[Wanted<'_>],
         rows: Vec<(u64, Option<Found>, Option<Counters>)>,
     ) {
-        let mut stored = vec![None; wanted.len()];
         for (n, found, counters) in rows {
-            let Some(Wanted { place, .. }) = wanted.get(n as usize) else { continue };
-            self.counters.extend(counters.map(|counters| (place.install, counters)));
-            stored[n as usize] = found;
-        }
-        for (Wanted { place, address, contents }, found) in wanted.iter().zip(stored) {
+            let Some(Wanted { place, address, contents }) = wanted.get(n as usize) else {
+                continue;
+            };
             if let Some(found) = found.as_ref().filter(|_| *contents == Contents::Whole) {
                 *self.bytes_to_parse.entry(place.tenant).or_default() += found.record.value.len();
             }
+            self.counters.extend(counters.map(|counters| (place.install, counters)));
             self.rows.entry(*place).or_default().push(((*address).clone(), found));
         }
     }
 }
 
-/// It gives no row for one that is absent, unless that carries its install's counters.
 fn lookup<'a>(conn: &Conn, wanted: &'a [Wanted<'a>]) -> Statement<'a> {
     let is_first = |n: usize| n == 0 || wanted[n - 1].place != wanted[n].place;
     let (found, mut table) = records::select(wanted);
     table.push(("is_first", (0..wanted.len()).map(is_first).collect()));
     let joins = [GIVEN_RECORD, INSTALL, TENANT].map(|rows| conn.dialect().left_join(rows));
     let sql = format!(
-        "SELECT given.n, {found}, i.generation, i.usage, {} FROM GIVEN {}
-         WHERE r.etag IS NOT NULL OR given.is_first = 1",
+        "SELECT given.n, {found}, i.generation, i.usage, {} FROM GIVEN {}",
         TenantStatus::columns(),
         joins.join(" ")
     );
