@@ -29,7 +29,7 @@ pub(crate) fn parse_cron(line: &str) -> Result<Cron, String> {
     if line.len() > LINE_BYTES {
         return Err(refusal(&format!("it has over {LINE_BYTES} bytes")));
     }
-    if fields != 5 && !(fields == 1 && line.contains('@')) {
+    if fields != 5 && !line.trim_start().starts_with('@') {
         return Err(refusal(&format!("it needs 5 fields ({FIELDS}), and has {fields}")));
     }
     let parser = CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed);

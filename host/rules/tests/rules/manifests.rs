@@ -75,6 +75,7 @@ fn a_bad_schedule_is_refused_with_its_line_and_its_cause() {
         ),
         ("hourly", "and has 1"),
         ("", "and has 0"),
+        ("@every 5m", "the short forms are @hourly"),
         ("@reboot", "the short forms are @hourly"),
         ("0 0 30 2 *", "names a day that never comes"),
     ] {

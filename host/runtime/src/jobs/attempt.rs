@@ -79,6 +79,9 @@ pub(super) async fn run(
     let logged = matches!(&ending, Ending::Failed(error) if !matches!(error, CallError::Store(_)));
     let (install, error) = (&binding.install, setback.and_then(Setback::error));
     dispatch.report(&JobReport { install, job, outcome, error, lateness }, logged);
+    if matches!(ending, Ending::Interrupted) && outcome == JobOutcome::HandedBack {
+        tracing::info!(install = %install.id, job = job.id, "a job was cut short, and handed back");
+    }
     let Ending::Failed(CallError::Busy(cause)) = ending else { return false };
     dispatch.warn(format_args!("jobs of {} wait: {cause}", install.path()));
     true
