@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::rows::GROUPS;
 
-/// Measures Cubbyhole beside its peers. A full run takes about twenty-one minutes.
+/// Measures Cubbyhole beside its peers. A full run takes about twenty-three minutes.
 #[derive(Parser)]
 #[command(name = "scripts/bench", bin_name = "scripts/bench")]
 pub struct Args {
