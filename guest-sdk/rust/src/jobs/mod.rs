@@ -3,16 +3,15 @@
 //! In an atomic call, a job is stored with the call's writes or not at all. A job of an atomic
 //! function takes effect exactly once, and any other runs at least once.
 
-mod job;
 mod list;
 mod new_job;
 
 use std::time::{Duration, SystemTime};
 
-pub use job::{Job, State};
 pub use list::{List, list};
 pub use new_job::NewJob;
 
+pub use crate::job::{Job, State};
 use crate::{Encode, Result, host};
 
 /// Stores a job that is due at once, and gives its ID. [`NewJob`] also takes a key and a number

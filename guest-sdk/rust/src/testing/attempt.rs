@@ -21,8 +21,8 @@ use super::{
 };
 use crate::{
     Error,
-    context::Reason,
     handler::{self, Function},
+    reason::Reason,
 };
 
 /// How one attempt at a job, or at a schedule's run, ended.

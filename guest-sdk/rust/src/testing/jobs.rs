@@ -9,7 +9,7 @@ use super::{
     convert::IntoWit,
     view::{Failure, View},
 };
-use crate::{Error, Extension, Result, jobs::Job};
+use crate::{Error, Extension, Result, job::Job};
 
 /// How many attempts may follow from those that were due, while the clock stands still.
 const MOST_FOLLOW_UPS: usize = 10_000;

@@ -179,6 +179,7 @@ async fn use_jobs(world: &World) {
          FROM records, generate_series(1, {LARGE} / 5) n WHERE space = '$jobs'"
     );
     world.database.execute(&copy).await;
+    assert_eq!(world.store.job_backlog().await.unwrap().waiting, 1);
     let claim = jobs::claim(&scope).await.remove(0);
     assert!(jobs::is_due(&world.store, &scope).await);
     assert_eq!(scope.jobs(&Default::default()).await.unwrap().jobs[0].id, claim.job.id);

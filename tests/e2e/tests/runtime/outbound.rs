@@ -137,7 +137,7 @@ async fn an_atomic_call_sends_nothing_even_from_an_instance_that_has() {
         assert_eq!(host.call(&scope, "plain", &request.to_string()).await.unwrap(), "302 ");
         let refusal = fetch(&host, &scope, request.clone()).await;
         assert_contains(&refusal, "HttpRequestDenied; warn a request was not sent");
-        assert_contains(&refusal, "would be repeated; set `atomic = false`");
+        assert_contains(&refusal, "would be repeated; enqueue a job");
         assert_eq!((server.accepted.load(SeqCst), host.runtime.stats().warm), (sent, 1));
     }
 }

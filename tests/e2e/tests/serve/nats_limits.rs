@@ -50,7 +50,7 @@ async fn plugins_create_10000_installs_at_most(backend: Backend) {
     let copies = format!(
         "WITH RECURSIVE numbers(n) AS (SELECT 2 UNION ALL SELECT n + 1 FROM numbers WHERE n < 9999)
          INSERT INTO installs SELECT tenant_id, {new_id}, generation, epoch, usage, tenant_name,
-             'copy' || n, extension_id, origin, state, config, upkeep, cleanup_at, created_at
+             'copy' || n, extension_id, origin, state, config, upkeep, cleanup_at, created_at, due_at
          FROM installs, numbers"
     );
     bus.cli.database().execute(&copies).await;

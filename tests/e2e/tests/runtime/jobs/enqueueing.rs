@@ -171,9 +171,11 @@ async fn jobs_with_one_key_take_turns(backend: Backend) {
 }
 
 async fn a_cancelled_job_that_is_running_writes_only_if_it_is_plain(backend: Backend) {
-    for (function, ending, written) in
-        [("atomic", "", None), ("plain", "", Some("1")), ("plain", "fail", Some("1"))]
-    {
+    for (function, ending, outcome, written) in [
+        ("atomic", "", Lost, None),
+        ("plain", "", Done, Some("1")),
+        ("plain", "fail", Lost, Some("1")),
+    ] {
         let it = Worker::on(backend).await;
         let _dispatcher = it.start();
         let steps = format!("{}; add n; {ending}", until_go(function));
@@ -182,7 +184,7 @@ async fn a_cancelled_job_that_is_running_writes_only_if_it_is_plain(backend: Bac
         eventually("the job to run", is_running).await;
         assert_eq!(it.call("plain", &format!("cancel {id}; put go 1")).await, "true");
 
-        assert_eq!(outcomes(&it.attempts(1).await), [(1, Lost)]);
+        assert_eq!(outcomes(&it.attempts(1).await), [(1, outcome)]);
         assert_eq!((it.stored("n").await.as_deref(), it.job(&id).await), (written, None));
     }
 }
