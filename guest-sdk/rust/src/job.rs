@@ -38,7 +38,7 @@ pub enum State {
 }
 
 impl Job {
-    /// The function's input. A list leaves it out, and [`get`](super::get) reads it.
+    /// The function's input. A list leaves it out, and [`get`](crate::jobs::get) reads it.
     pub fn input<T: Decode>(&self) -> Result<Option<T>> {
         let load = |bytes| codec::load("input of the job", &self.id, bytes);
         self.input.as_deref().map(load).transpose()
